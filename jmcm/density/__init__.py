@@ -1,0 +1,1 @@
+"""From rows to a Gaussian-mixture density."""

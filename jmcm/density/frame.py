@@ -1,0 +1,146 @@
+"""The coordinates that a model works in: centred, scaled, and reduced if there are many."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from jmcm._types import Leaf, record
+from jmcm.density.sample import Sample
+from jmcm.density.warp import Warp, choose_warp
+from jmcm.device.precision import FAR, matmul
+
+MOST_DIMENSIONS = 32
+_MOST_UNREDUCED = 10
+_MOST_AUTO_DIMENSIONS = 16
+_TAIL = 0.01
+
+
+@record
+class Frame:
+    """The map ``(warp(x) - offset) @ forward`` from the user's columns, and its inverse."""
+
+    warp: Warp
+    offset: Leaf  # (D,)
+    forward: Leaf  # (D, d)
+    backward: Leaf  # (d, D)
+    log_jacobian: Leaf  # of the linear part
+    measured: Leaf  # (D,) one for the columns in whose units densities are given
+
+    def to_working(self, rows: np.ndarray) -> np.ndarray:
+        """Map rows on the host, in float64."""
+        with np.errstate(over="ignore"):
+            points = self.warp.apply_on_host(rows) @ self.forward
+        points -= self.offset @ self.forward
+        return np.clip(points, -FAR, FAR, out=points)
+
+    def trace_to_working(self, rows: jax.Array) -> jax.Array:
+        """Map rows of shape ``(n, D)`` in JAX."""
+        warped = self.warp.apply(rows)[0] - self.offset[None, :]
+        return jnp.clip(matmul(warped, self.forward), -FAR, FAR)
+
+    def log_volume(self, rows: Leaf) -> Leaf:
+        """Return what turns a working log-density at ``rows`` into one in the user's units."""
+        return (self.warp.apply(rows)[1] * self.measured[None, :]).sum(axis=1) + self.log_jacobian
+
+    def to_user(self, points: np.ndarray) -> np.ndarray:
+        return self.warp.undo(points @ self.backward + self.offset)
+
+    def divided_by(self, scales: np.ndarray) -> "Frame":
+        """Return the frame whose coordinates are this one's over ``scales``."""
+        return dataclasses.replace(
+            self,
+            forward=self.forward / scales,
+            backward=self.backward * scales[:, None],
+            log_jacobian=self.log_jacobian - np.log(scales).sum(),
+        )
+
+
+def _rounding_steps(rows: np.ndarray) -> np.ndarray:
+    """Return the typical gap between a column's distinct values."""
+    gaps = [np.diff(np.unique(column)) for column in rows.T]
+    # The lower median, so that with three values an outlier does not set the step.
+    return np.array([np.quantile(gap, 0.5, method="lower") if len(gap) else 0 for gap in gaps])
+
+
+def _standardise(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return each column's mean and spread, and the standardised rows, with tails pulled in."""
+    low, high = np.quantile(
+        rows, [_TAIL, 1 - _TAIL], axis=0, weights=weights, method="inverted_cdf"
+    )
+    tame = np.where(high > low, np.clip(rows, low, high), rows)
+    mean = np.average(tame, axis=0, weights=weights)
+    extent = np.ptp(tame, axis=0)
+    extent[extent == 0] = 1
+    tame = (tame - mean) / extent  # so that squares neither overflow nor vanish
+    spread = np.sqrt(np.average(tame**2, axis=0, weights=weights))
+    spread[spread == 0] = 1
+    return mean, spread * extent, tame / spread
+
+
+def _principal_axes(correlation: np.ndarray, count: int | str | None, n_rows: int) -> np.ndarray:
+    eigenvalues, vectors = scipy.linalg.eigh(correlation)
+    eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
+    if not isinstance(count, int):
+        # Keep those above the largest that noise alone would give (Marchenko and Pastur).
+        noise_edge = (1 + np.sqrt(len(eigenvalues) / n_rows)) ** 2
+        count = int(np.clip(np.sum(eigenvalues > noise_edge), 2, _MOST_AUTO_DIMENSIONS))
+    axes = vectors[:, : min(count, np.sum(eigenvalues > 1e-10 * eigenvalues[0]))]
+    # An eigenvector's sign is arbitrary; fix it so that results repeat.
+    return axes * np.sign(np.arange(1.0, len(axes) + 1) @ axes + 1e-9)
+
+
+def choose_frame(
+    sample: Sample, n_dimensions: int | str | None, unskew: bool, input_eps: float
+) -> Frame:
+    """Standardise the columns, drop those that carry nothing, and reduce to ``n_dimensions``."""
+    n_rows, n_columns = sample.rows.shape
+    varies = np.ptp(sample.rows, axis=0) > 8 * input_eps * np.abs(sample.rows).max(axis=0)
+    # Principal components rest on second moments, so for them a column is judged as one group.
+    many = varies.sum() > _MOST_UNREDUCED
+    warp = choose_warp(sample.rows, sample.weights, unskew, n_groups=1 if many else 4)
+    offset, spread, standard = _standardise(warp.apply_on_host(sample.rows), sample.weights)
+    measured = np.zeros(n_columns)
+    if not varies.any():
+        nothing = np.zeros((n_columns, 1))
+        return Frame(warp, offset, nothing, nothing.T, np.float64(0), measured)
+
+    columns = np.flatnonzero(varies)
+    weighted = standard[:, columns] * np.sqrt(sample.weights / sample.weights.sum())[:, None]
+    correlation = weighted.T @ weighted
+    original = _originals(correlation)
+    kept = np.unique(original)
+    if len(kept) > _MOST_UNREDUCED if n_dimensions == "auto" else n_dimensions is not None:
+        # Principal components have no units, so a reduced density stays in theirs.
+        axes = _principal_axes(correlation[np.ix_(kept, kept)], n_dimensions, n_rows)
+    else:
+        axes, measured[columns[kept]] = np.eye(len(kept)), 1
+    if axes.shape[1] > MOST_DIMENSIONS:
+        raise ValueError(
+            f"A density in {axes.shape[1]} dimensions is past the limit of {MOST_DIMENSIONS}. "
+            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
+        )
+
+    forward, backward = np.zeros((n_columns, axes.shape[1])), np.zeros((axes.shape[1], n_columns))
+    forward[columns[kept]] = axes / spread[columns[kept], None]
+    signs = np.sign(correlation[original, np.arange(len(original))])
+    backward[:, columns] = axes[np.searchsorted(kept, original)].T * signs * spread[columns]
+    return Frame(warp, offset, forward, backward, -np.log(spread) @ measured, measured)
+
+
+def _originals(correlation: np.ndarray) -> np.ndarray:
+    """Return, for each column, the first column that it copies up to units; often itself."""
+    original = np.argmax(np.abs(correlation) > 1 - 1e-9, axis=0)
+    return original[original]
+
+
+def rounding_variance(sample: Sample, frame: Frame) -> np.ndarray:
+    """Return the variance that rounding of the columns hides, along each working axis.
+
+    Counting it stops a column with few distinct values from driving its scale to zero.
+    """
+    steps = _rounding_steps(frame.warp.apply_on_host(sample.rows))
+    variance = np.sum((steps[:, None] * frame.forward) ** 2, axis=0) / 12
+    return np.where(frame.forward.any(axis=0), variance, 1.0)

@@ -1,0 +1,136 @@
+"""The Gaussian mixture, and its one log-density."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jmcm._types import Leaf, record
+from jmcm.device.padding import pad
+from jmcm.device.precision import FAR, matmul
+
+_MOST_UNROLLED_AXES = 32
+
+
+def log_joint(x: jax.Array, centres: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """Return ``log ω_j − ½‖x − θ_j‖²`` for every component.
+
+    The product form ``θ·x − ½‖θ‖²`` cancels in float32 far from the origin, so this takes
+    differences. One axis at a time, they fuse into a loop that is as fast as the product.
+    """
+    if len(x) > _MOST_UNROLLED_AXES:
+        return log_weights - 0.5 * jnp.sum((x[None, :] - centres) ** 2, axis=1)
+    # The barrier makes the transpose real, so that the loop reads contiguous memory.
+    axes = _contiguous(centres.T)
+    for axis in range(len(x)):
+        log_weights = log_weights - 0.5 * (x[axis] - axes[axis]) ** 2
+    return log_weights
+
+
+@jax.custom_jvp
+def _contiguous(array: jax.Array) -> jax.Array:
+    return jax.lax.optimization_barrier(array)
+
+
+_contiguous.defjvps(lambda tangent, _result, _array: tangent)
+
+
+def _scaled_joint(
+    x: jax.Array, centres: jax.Array, log_weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    logs = log_joint(x, centres, log_weights)
+    largest = jax.lax.stop_gradient(logs.max())
+    return jnp.exp(logs - largest), largest
+
+
+@jax.custom_jvp
+def log_kernel_sum(x: jax.Array, centres: jax.Array, log_weights: jax.Array) -> jax.Array:
+    """Return ``log Σ_j ω_j exp(−½‖x − θ_j‖²)``, on which every density in jmcm is built."""
+    joint, largest = _scaled_joint(x, centres, log_weights)
+    return largest + jnp.log(joint.sum())
+
+
+def _log_kernel_sum_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # One matrix product gives the value and the gradient together. The rule is ordinary JAX,
+    # so Hessians and higher derivatives come from differentiating it.
+    x, centres, log_weights = primals
+    dx, dcentres, dlog_weights = tangents
+    joint, largest = _scaled_joint(x, centres, log_weights)
+    sums = matmul(joint, jnp.concatenate([centres, jnp.ones_like(centres[:, :1])], axis=1))
+    total = sums[-1]
+    value = largest + jnp.log(total)
+    tangent = jnp.zeros_like(value)
+    if not isinstance(dx, SymbolicZero):
+        tangent += jnp.sum((sums[:-1] / total - x) * dx)
+    if not isinstance(dcentres, SymbolicZero):
+        tangent += jnp.sum((joint / total)[:, None] * (x[None, :] - centres) * dcentres)
+    if not isinstance(dlog_weights, SymbolicZero):
+        tangent += jnp.sum(joint / total * dlog_weights)
+    return value, tangent
+
+
+log_kernel_sum.defjvp(_log_kernel_sum_jvp, symbolic_zeros=True)
+
+
+def responsibilities(
+    x: jax.Array, centres: jax.Array, log_weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return each component's share of the density at ``x``, and ``log_kernel_sum`` there."""
+    joint, largest = _scaled_joint(x, centres, log_weights)
+    total = joint.sum()
+    return joint / total, largest + jnp.log(total)
+
+
+@record
+class UnitMixture:
+    """A mixture of unit Gaussians, in which the Modal EM step is ``x + α ∇log f(x)``.
+
+    Padding components have a log-weight of minus infinity.
+    """
+
+    centres: Leaf  # (l, d)
+    log_weights: Leaf  # (l,)
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        normaliser = 0.5 * len(x) * math.log(2 * math.pi)
+        return log_kernel_sum(x, self.centres, self.log_weights) - normaliser
+
+    def padded(self, length: int) -> "UnitMixture":
+        return UnitMixture(pad(self.centres, length), pad(self.log_weights, length, -np.inf))
+
+
+@record
+class Mixture:
+    """A Gaussian mixture whose components share one diagonal covariance.
+
+    It is a pytree, and calling it on one point ``(d,)`` gives the log-density there.
+
+    Attributes
+    ----------
+    centres : array of shape (l, d)
+    log_weights : array of shape (l,)
+        Minus infinity marks a padding component.
+    scales : array of shape (d,)
+        The standard deviation of every component along each axis.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jmcm
+    >>> normal = jmcm.Mixture(jnp.zeros((1, 1)), jnp.zeros(1), jnp.ones(1))
+    >>> round(float(normal(jnp.zeros(1))), 3)
+    -0.919
+    """
+
+    centres: Leaf
+    log_weights: Leaf
+    scales: Leaf
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        unit = jax.tree.map(jnp.asarray, self.unit())
+        return unit(jnp.clip(x / self.scales, -FAR, FAR)) - jnp.log(self.scales).sum()
+
+    def unit(self) -> UnitMixture:
+        """Return the mixture of ``x / scales``."""
+        return UnitMixture(self.centres / self.scales[None, :], self.log_weights)

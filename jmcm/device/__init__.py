@@ -1,0 +1,1 @@
+"""Blocks, padding, precision and sharding: the only code that knows about hardware."""

@@ -1,0 +1,126 @@
+"""The modal cluster merger: Algorithm 1 of the paper."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jmcm.hierarchy.mass import Mass
+from jmcm.hierarchy.tree import MergeTree
+
+_EMPTY, _SMALL, _LARGE, _CERTAIN, _GONE = range(5)
+
+
+@dataclasses.dataclass(frozen=True)
+class MergeRule:
+    """What makes one cluster less significant than another. The defaults are the paper's."""
+
+    min_size: float = 0.0  # lighter clusters merge first
+    by_loss_alone: bool = True
+    unit_weight: float = 1.0  # the weight of one observation
+    log_window: float = math.inf  # times the density, the observations that one kernel sees
+
+
+def noise_z(n_modes: int) -> float:
+    """Return the z that the valleys of a unimodal density stay under, when it shows this many."""
+    return 2.9 * math.sqrt(2 * math.log(n_modes + 3))
+
+
+class _Forest:
+    """The clusters part-way through merging, each named after one of its modes."""
+
+    def __init__(
+        self,
+        peaks: np.ndarray,
+        adjacency: np.ndarray,
+        heights: np.ndarray,
+        mass: Mass,
+        rule: MergeRule,
+    ) -> None:
+        self.rule, self.levels = rule, mass.levels
+        self.weight_above, self.loss_above = mass.above()
+        self.size, self.peak = mass.weight.sum(axis=1), np.array(peaks, float)
+        self.saddles = np.flatnonzero(mass.level_of(heights) >= 0)
+        self.sides, self.saddle_level = (
+            adjacency[self.saddles],
+            mass.level_of(heights[self.saddles]),
+        )
+        self.cluster = np.arange(len(peaks))
+        self.truncated_at = np.full(len(peaks), len(mass.levels))
+        self.level, self.tier = np.zeros((2, len(peaks)), int)
+        self.loss, self.score = np.zeros((2, len(peaks)))
+        self.certain_z = noise_z(np.count_nonzero(self.size))
+
+    def border(self, cluster: int) -> np.ndarray:
+        return np.flatnonzero((self.sides[:, 0] == cluster) != (self.sides[:, 1] == cluster))
+
+    def valley(self, cluster: int, level: int) -> tuple[float, float]:
+        """Return a cluster's height over a level, and that height in standard errors.
+
+        The square root of a count has a constant error, which gives the form.
+        """
+        prominence = max(self.peak[cluster] - self.levels[level], 0)
+        above = self.weight_above[self.cluster == cluster, level].sum() / self.rule.unit_weight
+        count = min(above, math.exp(min(self.rule.log_window + self.peak[cluster], 700)))
+        return prominence, math.sqrt(2 * count) * -math.expm1(-prominence / 2)
+
+    def assess(self, cluster: int) -> None:
+        """Find what truncating a cluster at its highest saddle would lose."""
+        modes = np.flatnonzero(self.cluster == cluster)
+        level = self.level[cluster] = self.saddle_level[self.border(cluster)].max()
+        already = self.loss_above[modes, self.truncated_at[modes]]
+        loss = self.loss[cluster] = np.maximum(self.loss_above[modes, level] - already, 0).sum()
+        size = self.size[cluster]
+        self.score[cluster] = loss if self.rule.by_loss_alone else loss * size
+        if size == 0 or size < self.rule.min_size:
+            self.tier[cluster] = _SMALL if size else _EMPTY
+        elif self.rule.by_loss_alone or self.valley(cluster, level)[1] < self.certain_z:
+            self.tier[cluster] = _LARGE
+        else:
+            self.tier[cluster] = _CERTAIN
+
+    def merge_weakest(self) -> tuple:
+        """Merge the least significant cluster into the most significant at its highest saddle."""
+        # Of equals, the lowest peak goes first, and then the last mode.
+        ranking = np.lexsort([-np.arange(len(self.tier)), self.peak, self.score, self.tier])
+        child, tier = ranking[0], self.tier[ranking[0]]
+        level, border = self.level[child], self.border(child)
+        highest = border[self.saddle_level[border] == level]
+        neighbours = self.sides[highest].sum(axis=1) - child
+        best = np.argsort(ranking)[neighbours].argmax()
+        parent = neighbours[best]
+        prominence, z = np.minimum(self.valley(child, level), self.valley(parent, level))
+        merge = (child, parent, self.saddles[highest[best]], self.loss[child], self.size[child])
+
+        modes = self.cluster == child
+        self.truncated_at[modes] = np.minimum(self.truncated_at[modes], level)
+        self.cluster[modes] = self.sides[self.sides == child] = parent
+        self.size[parent] += self.size[child]
+        self.peak[parent] = max(self.peak[parent], self.peak[child])
+        self.tier[child] = _GONE
+        if len(self.border(parent)):
+            self.assess(parent)
+        return *merge, prominence, z, tier
+
+
+def merge_modes(
+    peaks: np.ndarray, adjacency: np.ndarray, heights: np.ndarray, mass: Mass, rule: MergeRule
+) -> MergeTree:
+    """Merge the modes of a connected graph, given their log-densities and the saddles'."""
+    forest, n_modes = _Forest(peaks, adjacency, heights, mass, rule), len(peaks)
+    for mode in range(n_modes if n_modes > 1 else 0):
+        forest.assess(mode)
+    merges = np.array([forest.merge_weakest() for _ in range(n_modes - 1)]).reshape(-1, 8)
+    child, parent, saddle, loss, size, prominence, z, tier = merges[::-1].T
+    order = np.append(forest.cluster[0], child).astype(int)
+    return MergeTree(
+        order=order,
+        parent=np.argsort(order)[parent.astype(int)],
+        saddle=saddle.astype(int),
+        loss=loss,
+        size=size,
+        prominence=prominence,
+        z=z,
+        n_occupied=1 + np.sum(tier > _EMPTY),
+        n_large=1 + np.sum(tier > _SMALL),
+    )

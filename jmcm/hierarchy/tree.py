@@ -1,0 +1,90 @@
+"""The merge tree, and its cuts."""
+
+import numbers
+import warnings
+
+import numpy as np
+
+from jmcm._types import Leaf, record
+from jmcm.exceptions import ClusteringWarning
+
+
+@record
+class MergeTree:
+    """The merges of ``m`` modes, listed from the root down as splits.
+
+    Split ``j`` takes the tree from ``j + 1`` clusters to ``j + 2``: cluster ``j + 1`` leaves
+    cluster ``parent[j]``. So a cluster keeps its number in every finer cut.
+
+    Attributes
+    ----------
+    order : array of shape (m,)
+        The mode that founds each cluster.
+    parent : array of shape (m - 1,)
+    saddle : array of shape (m - 1,)
+        The saddle at which the new cluster is truncated, as an index into the graph's.
+    loss : array of shape (m - 1,)
+        The log-likelihood lost by that truncation.
+    size : array of shape (m - 1,)
+        The weight of the new cluster's rows.
+    prominence : array of shape (m - 1,)
+        The log-density of the lower side's peak, over the saddle's.
+    z : array of shape (m - 1,)
+        The depth of the valley in standard errors. It is measured on the fitted rows, so it
+        ranks splits but is no test.
+    n_occupied : int
+        The most clusters that a cut can have; further modes own no rows.
+    n_large : int
+        The most clusters that a cut can have with none under the minimum size.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, numpy as np, jmcm
+    >>> X = np.array([[-1.2], [-1.0], [-0.8], [0.9], [1.1]])
+    >>> tree = jmcm.cluster_density(lambda x: -jnp.sum((x**2 - 1) ** 2), X).tree
+    >>> tree.cut(2).tolist(), tree.linkage().shape
+    ([0, 1], (1, 4))
+    """
+
+    order: Leaf
+    parent: Leaf
+    saddle: Leaf
+    loss: Leaf
+    size: Leaf
+    prominence: Leaf
+    z: Leaf
+    n_occupied: Leaf
+    n_large: Leaf
+
+    def available(self, n_clusters: int) -> int:
+        """Return ``n_clusters``, or with a warning the most that there are."""
+        if not isinstance(n_clusters, numbers.Integral) or n_clusters < 1:
+            raise ValueError(f"n_clusters must be an integer of at least 1, not {n_clusters!r}.")
+        if n_clusters > self.n_occupied:
+            warnings.warn(
+                f"Asked for {n_clusters} clusters, but the density has only {self.n_occupied} "
+                "modes that own rows, so that is how many you get. A smaller bandwidth has more.",
+                ClusteringWarning,
+                stacklevel=3,
+            )
+        return int(min(n_clusters, self.n_occupied))
+
+    def cut(self, n_clusters: int) -> np.ndarray:
+        """Return the cluster of each mode."""
+        clusters = np.arange(len(self.order))
+        for late in range(self.available(n_clusters), len(clusters)):
+            clusters[late] = clusters[self.parent[late - 1]]
+        return clusters[np.argsort(self.order)]
+
+    def linkage(self) -> np.ndarray:
+        """Return SciPy's linkage matrix over the modes; a height is a cumulative loss."""
+        n_modes = len(self.order)
+        node, count = np.array(self.order), np.ones(n_modes)
+        linkage = np.zeros((n_modes - 1, 4))
+        linkage[:, 2] = np.cumsum(self.loss[::-1])
+        for step, child in enumerate(range(n_modes - 1, 0, -1)):
+            parent = self.parent[child - 1]
+            count[parent] += count[child]
+            linkage[step, [0, 1, 3]] = *sorted(node[[parent, child]]), count[parent]
+            node[parent] = n_modes + step
+        return linkage

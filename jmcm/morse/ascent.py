@@ -1,0 +1,170 @@
+"""Monotone ascent of a log-density, each point stopping on its own."""
+
+import dataclasses
+import enum
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmcm._types import Leaf, LogDensity, PyTree, record
+from jmcm.device.compaction import run_lanes
+from jmcm.device.padding import capacity, pad
+from jmcm.morse.terrain import Stride, Terrain
+
+_STEPS_PER_ROUND = 4
+MOST_STEPS = 4000
+_NEGLIGIBLE_GAIN = 1e-9
+
+
+class Ending(enum.IntEnum):
+    """Why an ascent stopped."""
+
+    RUNNING = 0
+    CAPTURED = 1  # it entered the ball around a known mode
+    STATIONARY = 2
+    NOT_FINITE = 3
+    OUT_OF_STEPS = 4
+
+
+@record
+class Targets:
+    """Known modes, each with a ball inside which an ascent is certain to end there."""
+
+    modes: Leaf  # (m, d)
+    radii: Leaf  # (m,)
+
+    def padded(self, length: int) -> "Targets":
+        # Copies of the first mode never win the tie for the nearest.
+        return Targets(pad(self.modes, length), pad(self.radii, length))
+
+    def nearest(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the mode nearest to ``x``, and whether ``x`` is inside its ball."""
+        squares = sum((x[axis] - self.modes[:, axis]) ** 2 for axis in range(len(x)))
+        index = jnp.argmin(jnp.asarray(squares)).astype(jnp.int32)
+        return index, jnp.sum((x - self.modes[index]) ** 2) < self.radii[index] ** 2
+
+
+@record
+class Arrival:
+    """Where ascents ended."""
+
+    point: Leaf
+    mode: Leaf  # the nearest known mode
+    ending: Leaf
+
+
+@record
+class _Climber:
+    point: Leaf
+    value: Leaf
+    gradient: Leaf
+    rate: Leaf
+    reach: Leaf
+    steps: Leaf
+    mode: Leaf
+    ending: Leaf
+
+
+def _start(stride: Stride, point: jax.Array, live: jax.Array) -> _Climber:
+    # With no gradient yet, the first step stays in place and only evaluates the density.
+    zero = jnp.zeros((), point.dtype)
+    return _Climber(
+        point=point,
+        value=zero - jnp.inf,
+        gradient=jnp.zeros_like(point),
+        rate=zero,
+        reach=zero + stride.first_length,
+        steps=jnp.int32(0),
+        mode=jnp.int32(0),
+        ending=jnp.where(live, Ending.RUNNING.value, Ending.STATIONARY.value).astype(jnp.int32),
+    )
+
+
+def _norm(vector: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.sum(vector**2))
+
+
+def _step(log_density: LogDensity, stride: Stride, old: _Climber) -> _Climber:
+    """Try ``x + rate·∇log f``, and take the next rate from the change of gradient."""
+    eps, tiny = jnp.finfo(old.point.dtype).eps, jnp.finfo(old.point.dtype).tiny ** 0.5
+    first = old.steps == 0
+    slope = _norm(old.gradient)
+    rate = jnp.maximum(jnp.minimum(old.rate, old.reach / (slope + tiny)), stride.safe_rate)
+    move = rate * old.gradient
+    value, gradient = jax.value_and_grad(log_density)(old.point + move)
+
+    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    change = jnp.where(finite, gradient - old.gradient, 0)
+    length = rate * slope
+    # Far down a tail the gradient is large and steady, and long steps are harmless.
+    bend = length * _norm(change) / jnp.maximum(stride.most_bend, 0.05 * length * slope)
+    rises = value >= old.value - 4 * eps * (1 + jnp.abs(old.value))
+    accept = finite & ((rate <= stride.safe_rate) | (rises & (bend <= 1)))
+
+    # Barzilai and Borwein's shorter rate: one over the curvature just met.
+    secant = (jnp.abs(jnp.sum(move * change)) + tiny**0.5 * tiny) / (jnp.sum(change**2) + tiny)
+    secant = jnp.where(_norm(change) > 0, secant, 4 * rate)
+    opening = jnp.where(stride.safe_rate > 0, stride.safe_rate, 400 * old.reach**2)
+    next_rate = jnp.where(first, opening, jnp.where(accept, secant, rate / 4))
+    grown = jnp.where(bend < 0.25, jnp.maximum(old.reach, 2 * length), old.reach)
+
+    unmoved = jnp.all(jnp.abs(move) <= 2 * eps * jnp.abs(old.point))
+    level = jnp.maximum(rate, next_rate) * slope**2 < _NEGLIGIBLE_GAIN
+    ending = jnp.select(
+        [~finite & (first | unmoved | level), ~first & (unmoved | level), old.steps >= MOST_STEPS],
+        [Ending.NOT_FINITE.value, Ending.STATIONARY.value, Ending.OUT_OF_STEPS.value],
+        Ending.RUNNING.value,
+    )
+    new = _Climber(
+        point=jnp.where(accept, old.point + move, old.point),
+        value=jnp.where(accept, value, old.value),
+        gradient=jnp.where(accept, gradient, old.gradient),
+        rate=next_rate,
+        reach=jnp.minimum(jnp.where(accept, grown, length / 2), stride.longest),
+        steps=old.steps + 1,
+        mode=old.mode,
+        ending=ending.astype(jnp.int32),
+    )
+    return jax.tree.map(functools.partial(jnp.where, _running(old)), new, old)
+
+
+def _running(climber: _Climber) -> jax.Array:
+    return climber.ending == Ending.RUNNING.value
+
+
+def _round(log_density: LogDensity, stride: Stride, targets: Targets, state: _Climber) -> _Climber:
+    state = jax.lax.fori_loop(
+        0, _STEPS_PER_ROUND, lambda _, state: _step(log_density, stride, state), state
+    )
+    mode, inside = targets.nearest(state.point)
+    captured = inside & (state.ending != Ending.NOT_FINITE.value)
+    ending = jnp.where(captured, Ending.CAPTURED.value, state.ending)
+    return dataclasses.replace(state, mode=mode, ending=ending)
+
+
+def climb_one(log_density: LogDensity, stride: Stride, targets: Targets, x: jax.Array) -> Arrival:
+    """Climb from one point. For use under the caller's own ``jit`` and ``vmap``."""
+    advance = functools.partial(_round, log_density, stride, targets)
+    state = jax.lax.while_loop(_running, advance, _start(stride, x, jnp.bool_(True)))
+    return Arrival(state.point, state.mode, state.ending)
+
+
+def climb_kernel(shared: PyTree, block: PyTree) -> Arrival:
+    """Climb from a block of points, by the same rounds as ``climb_one``."""
+    log_density, stride, targets = shared
+    state = jax.vmap(functools.partial(_start, stride))(*block)
+    state = run_lanes(functools.partial(_round, log_density, stride, targets), _running, state)
+    return Arrival(state.point, state.mode, state.ending)
+
+
+def share_targets(terrain: Terrain, targets: Targets) -> tuple[LogDensity, Stride, Targets]:
+    """Return what all the rows of an ascent share, on the devices."""
+    slots = max(capacity(len(targets.radii)), terrain.mode_slots)
+    return terrain.log_density, *terrain.engine.share((terrain.stride, targets.padded(slots)))
+
+
+def climb(terrain: Terrain, points: np.ndarray, targets: Targets) -> Arrival:
+    """Climb from any number of points, and return the result on the host."""
+    return terrain.engine.map_rows(climb_kernel, share_targets(terrain, targets), points)

@@ -1,0 +1,1 @@
+"""Host drivers that run the stages in order: density, modes, saddles, merging, labels."""
