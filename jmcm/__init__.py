@@ -1,1 +1,92 @@
+"""Modal clustering in JAX: clusters of any shape, merged by significance."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+# Names load on first use, so that the command line can answer --help without JAX.
+_HOMES = {
+    "MCM": "estimator",
+    "load": "estimator",
+    "Model": "model",
+    "ClusteringWarning": "exceptions",
+    "cluster_density": "any_density",
+    "merge_losses": "any_density",
+    "DensityClustering": "any_density",
+    "fit_mixture": "stages",
+    "find_modes": "stages",
+    "find_saddles": "stages",
+    "find_critical_points": "stages",
+    "merge_clusters": "stages",
+    "Basins": "stages",
+    "Mixture": "density.mixture",
+    "kde_density": "density.ready",
+    "gaussian_mixture_density": "density.ready",
+    "fit_fixed_mixture": "density.fixed",
+    "refine_mixture": "density.refine",
+    "ModeGraph": "morse.graph",
+    "track_critical_points": "morse.implicit",
+    "MergeTree": "hierarchy.tree",
+}
+_MODULES = ("datasets", "plot")
+
+__all__ = [
+    "MCM",
+    "Basins",
+    "ClusteringWarning",
+    "DensityClustering",
+    "MergeTree",
+    "Mixture",
+    "ModeGraph",
+    "Model",
+    "cluster_density",
+    "datasets",
+    "find_critical_points",
+    "find_modes",
+    "find_saddles",
+    "fit_fixed_mixture",
+    "fit_mixture",
+    "gaussian_mixture_density",
+    "kde_density",
+    "load",
+    "merge_clusters",
+    "merge_losses",
+    "plot",
+    "refine_mixture",
+    "track_critical_points",
+]
+
+if TYPE_CHECKING:
+    from jmcm import datasets, plot
+    from jmcm.any_density import DensityClustering, cluster_density, merge_losses
+    from jmcm.density.fixed import fit_fixed_mixture
+    from jmcm.density.mixture import Mixture
+    from jmcm.density.ready import gaussian_mixture_density, kde_density
+    from jmcm.density.refine import refine_mixture
+    from jmcm.estimator import MCM, load
+    from jmcm.exceptions import ClusteringWarning
+    from jmcm.hierarchy.tree import MergeTree
+    from jmcm.model import Model
+    from jmcm.morse.graph import ModeGraph
+    from jmcm.morse.implicit import track_critical_points
+    from jmcm.stages import (
+        Basins,
+        find_critical_points,
+        find_modes,
+        find_saddles,
+        fit_mixture,
+        merge_clusters,
+    )
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jmcm.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jmcm.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jmcm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -144,10 +144,7 @@ class Fitter:
 
     def _padded(self, mixture: Mixture) -> Mixture:
         count = len(mixture.log_weights)
-        slots = capacity(min(count + count // 8 + 8, 1024))
-        return Mixture(
-            pad(mixture.centres, slots), pad(mixture.log_weights, slots, -np.inf), mixture.scales
-        )
+        return mixture.padded(capacity(min(count + count // 8 + 8, 1024)))
 
     def _propose(self, padded: Mixture) -> Proposal:
         n_starts = len(padded.log_weights) // 2

@@ -97,9 +97,6 @@ class UnitMixture:
         normaliser = 0.5 * len(x) * math.log(2 * math.pi)
         return log_kernel_sum(x, self.centres, self.log_weights) - normaliser
 
-    def padded(self, length: int) -> "UnitMixture":
-        return UnitMixture(pad(self.centres, length), pad(self.log_weights, length, -np.inf))
-
 
 @record
 class Mixture:
@@ -134,3 +131,9 @@ class Mixture:
     def unit(self) -> UnitMixture:
         """Return the mixture of ``x / scales``."""
         return UnitMixture(self.centres / self.scales[None, :], self.log_weights)
+
+    def padded(self, length: int) -> "Mixture":
+        """Return the same density with ``length`` components, so that more fits share a shape."""
+        return Mixture(
+            pad(self.centres, length), pad(self.log_weights, length, -np.inf), self.scales
+        )

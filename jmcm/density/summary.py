@@ -57,11 +57,12 @@ def compress(summary: Summary, n_cells: int) -> Summary:
 def pool(first: Summary, second: Summary) -> Summary:
     """Return the summary of the rows of both."""
     shares = [first.weights.sum(), second.weights.sum()]
+    rounding = np.sort([first.rounding_variance, second.rounding_variance], axis=0)
     return Summary(
         np.concatenate([first.points, second.points]),
         np.concatenate([first.weights, second.weights]),
         np.average([first.cell_variance, second.cell_variance], axis=0, weights=shares),
-        np.minimum(first.rounding_variance, second.rounding_variance),
+        np.where(rounding[0] > 0, *rounding),  # zero means that one value was seen
         min(first.unit_weight, second.unit_weight),
     )
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from jmcm._types import PyTree
 from jmcm.device.padding import pad
@@ -31,6 +33,14 @@ def largest_block(memory_bytes: int | None) -> int:
     return 1 << (rows.bit_length() - 1)
 
 
+_thread_pools = functools.cache(ThreadpoolController)
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Hold BLAS to one thread: its matrices here are small, and its idle threads slow XLA's."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
 @dataclasses.dataclass(frozen=True)
 class Engine:
     """A mesh of this process's devices, with rows split over its one axis."""
@@ -39,9 +49,11 @@ class Engine:
     rows_per_device: int
 
     @classmethod
-    def on(cls, devices: Sequence[Any] | None = None) -> "Engine":
-        """Build an engine on ``devices``; by default, on all the local ones."""
-        devices = jax.local_devices() if devices is None else list(devices)
+    def local(cls, n_devices: int | None = None) -> "Engine":
+        """Build an engine on this process's first devices; by default, on all of them."""
+        devices = jax.local_devices()[:n_devices]
+        if n_devices is not None and n_devices > len(devices):
+            raise ValueError(f"n_devices is {n_devices}, but this process has {len(devices)}.")
         memory = (devices[0].memory_stats() or {}).get("bytes_limit")
         return cls(Mesh(np.array(devices), (_AXIS,)), largest_block(memory))
 

@@ -1,13 +1,18 @@
 """Collectives between the processes of a ``jax.distributed`` job."""
 
+import contextlib
 import dataclasses
 import io
+from collections.abc import Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jmcm.device.padding import pad, row_capacity
+
+_Tree = TypeVar("_Tree")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +47,21 @@ class Hosts:
         """Sum each array over the hosts, in one order everywhere."""
         return [np.sum(parts, axis=0) for parts in zip(*self.gather(*arrays), strict=True)]
 
-    def agree(self, tree: object) -> object:
+    def agree(self, tree: _Tree) -> _Tree:
         """Return the first host's copy of a pytree of NumPy arrays."""
+        if self.alone:
+            return tree
         leaves, structure = jax.tree.flatten(tree)
-        return tree if self.alone else structure.unflatten(self.gather(*leaves)[0])
+        return structure.unflatten(leaf[()] for leaf in self.gather(*leaves)[0])
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Make an error on one host an error on all, where the others would wait for ever."""
+        try:
+            yield
+        except Exception:
+            self.gather(np.array([True]))
+            raise
+        (failed,) = self.concatenate(np.array([False]))
+        if failed.any():
+            raise ValueError(f"The input was refused on hosts {np.flatnonzero(failed).tolist()}.")

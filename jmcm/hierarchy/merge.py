@@ -9,6 +9,7 @@ from jmcm.hierarchy.mass import Mass
 from jmcm.hierarchy.tree import MergeTree
 
 _EMPTY, _SMALL, _LARGE, _CERTAIN, _GONE = range(5)
+_FEWEST_OBSERVATIONS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +20,26 @@ class MergeRule:
     by_loss_alone: bool = True
     unit_weight: float = 1.0  # the weight of one observation
     log_window: float = math.inf  # times the density, the observations that one kernel sees
+
+    @classmethod
+    def of(
+        cls,
+        min_cluster_size: float | str,
+        merge_order: str,
+        n_clusters: int | None,
+        total_weight: float,
+        unit_weight: float,
+    ) -> "MergeRule":
+        """Turn the user's parameters into a rule for rows of this weight."""
+        if isinstance(min_cluster_size, str):
+            # On tiny data, leave room for the clusters that were asked for.
+            room = total_weight / (4 * (n_clusters or 2.5))
+            min_size = min(_FEWEST_OBSERVATIONS * unit_weight, room)
+        else:
+            min_size = min_cluster_size if min_cluster_size > 1 else 0
+        return cls(
+            min_size * (1 - 1e-9), merge_order == "loss", unit_weight
+        )  # sums of weights round
 
 
 def noise_z(n_modes: int) -> float:
@@ -91,16 +112,18 @@ class _Forest:
         parent = neighbours[best]
         prominence, z = np.minimum(self.valley(child, level), self.valley(parent, level))
         merge = (child, parent, self.saddles[highest[best]], self.loss[child], self.size[child])
+        self.absorb(child, parent, level)
+        if len(self.border(parent)):
+            self.assess(parent)
+        return *merge, prominence, z, tier
 
+    def absorb(self, child: int, parent: int, level: int) -> None:
         modes = self.cluster == child
         self.truncated_at[modes] = np.minimum(self.truncated_at[modes], level)
         self.cluster[modes] = self.sides[self.sides == child] = parent
         self.size[parent] += self.size[child]
         self.peak[parent] = max(self.peak[parent], self.peak[child])
         self.tier[child] = _GONE
-        if len(self.border(parent)):
-            self.assess(parent)
-        return *merge, prominence, z, tier
 
 
 def merge_modes(
@@ -124,3 +147,18 @@ def merge_modes(
         n_occupied=1 + np.sum(tier > _EMPTY),
         n_large=1 + np.sum(tier > _SMALL),
     )
+
+
+def cluster_losses(
+    adjacency: np.ndarray, heights: np.ndarray, mass: Mass, tree: MergeTree, n_clusters: int
+) -> np.ndarray:
+    """Return what merging each cluster of a cut away would lose: the paper's significance."""
+    if n_clusters == 1:
+        return np.zeros(1)
+    forest = _Forest(np.zeros(len(tree.order)), adjacency, heights, mass, MergeRule())
+    for split in reversed(range(n_clusters - 1, len(tree.parent))):
+        child, parent = tree.order[[split + 1, tree.parent[split]]]
+        forest.absorb(child, parent, int(mass.level_of(heights[tree.saddle[split]])))
+    for cluster in tree.order[:n_clusters]:
+        forest.assess(cluster)
+    return forest.loss[tree.order[:n_clusters]]

@@ -51,12 +51,6 @@ def basin_of_one(
     return climb_one(log_density, stride, targets, start).mode
 
 
-def log_densities(terrain: Terrain, points: np.ndarray) -> np.ndarray:
-    """Return the log-density at any number of points."""
-    shared = share_targets(terrain, Targets(points[:1], np.zeros(1)))
-    return terrain.engine.map_rows(enter_kernel, shared, points).log_density.astype(float)
-
-
 def find_basins(
     terrain: Terrain, targets: Targets, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, int]:

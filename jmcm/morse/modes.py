@@ -11,7 +11,6 @@ from jmcm.morse.terrain import Terrain
 MOST_MODES = 2048
 _MOST_RESTARTS = 4
 _NUDGE = 0.1  # in length scales
-_FLAT = 1e-5  # the weakest curvature of a proper mode, relative to the strongest
 
 
 def capture_radii(modes: np.ndarray, saddles: np.ndarray, length_scale: float) -> np.ndarray:
@@ -28,7 +27,6 @@ class ModeAtlas:
         self.terrain = terrain
         self.points = np.empty((0, n_features))
         self.log_density = np.empty(0)
-        self.flat = np.empty(0, bool)  # no proper maximum: the top of a ridge or a plateau
         self.n_unfinished = 0
 
     def assign(self, points: np.ndarray) -> np.ndarray:
@@ -69,8 +67,7 @@ class ModeAtlas:
         polished = (search.outcome == Outcome.CONVERGED) & nearby
         settled = polished | last
         tops = np.where(polished[:, None], search.point, ends)
-        flat = ~polished | (search.curvatures[:, -1] > _FLAT * search.curvatures[:, 0])
-        self._add(tops[settled], search.log_density[settled], flat[settled])
+        self._add(tops[settled], search.log_density[settled])
 
         modes = np.full(len(ends), -1)
         if settled.any():
@@ -78,13 +75,12 @@ class ModeAtlas:
         # An ascent that stopped on a saddle leaves it along the rising direction.
         return modes[inverse], (ends + _NUDGE * scale * search.rising)[inverse]
 
-    def _add(self, points: np.ndarray, log_density: np.ndarray, flat: np.ndarray) -> None:
+    def _add(self, points: np.ndarray, log_density: np.ndarray) -> None:
         if not len(points):
             return
         new = novel(self.points, points, self.terrain.length_scale)
         self.points = np.concatenate([self.points, points[new]])
         self.log_density = np.concatenate([self.log_density, log_density[new]])
-        self.flat = np.concatenate([self.flat, flat[new]])
         if len(self.points) > MOST_MODES:
             raise ValueError(
                 f"The density has more than {MOST_MODES} modes, or a flat ridge or plateau. "

@@ -2,9 +2,10 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
-from jmcm._types import Leaf, LogDensity, record
+from jmcm._types import Leaf, LogDensity, PyTree, record
 from jmcm.device.engine import Engine
 
 
@@ -41,3 +42,13 @@ class Terrain:
     stride: Stride
     length_scale: float  # the width of the narrowest bumps
     mode_slots: int = 0  # lists of modes are padded to at least this, to reuse compiled code
+
+
+def height_kernel(log_density: LogDensity, block: PyTree) -> jax.Array:
+    """Return the log-density of a block of points."""
+    return jax.vmap(lambda point: log_density(point))(block[0])
+
+
+def log_densities(terrain: Terrain, points: np.ndarray) -> np.ndarray:
+    """Return the log-density at any number of points."""
+    return terrain.engine.map_rows(height_kernel, terrain.log_density, points).astype(float)

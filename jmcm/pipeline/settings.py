@@ -39,7 +39,8 @@ class Job:
 
     @contextlib.contextmanager
     def timing(self, stage: str) -> Iterator[None]:
-        """Add the time spent in a block to that of ``stage``."""
-        start = time.perf_counter()
+        """Add the time spent in a block to that of ``stage``, less that of stages inside it."""
+        start = time.perf_counter() - sum(self.seconds.values())
         yield
-        self.seconds[stage] = self.seconds.get(stage, 0) + time.perf_counter() - start
+        own = time.perf_counter() - sum(self.seconds.values()) - start
+        self.seconds[stage] = self.seconds.get(stage, 0) + own

@@ -1,9 +1,10 @@
 """From one fitted mixture to its modes, saddles and merge tree, on the summary of the rows."""
 
+import dataclasses
 import math
 
 from jmcm._types import Leaf, record
-from jmcm.density.mixture import Mixture, UnitMixture
+from jmcm.density.mixture import Mixture
 from jmcm.density.summary import Summary
 from jmcm.device.engine import Engine
 from jmcm.device.padding import capacity
@@ -18,8 +19,6 @@ from jmcm.morse.starts import tie_points
 from jmcm.morse.terrain import Terrain, modal_em_stride
 from jmcm.pipeline.settings import Job, Settings
 
-_FEWEST_OBSERVATIONS = 10
-
 
 @record
 class Survey:
@@ -32,11 +31,11 @@ class Survey:
     tree: MergeTree
 
 
-def mixture_terrain(mixture: UnitMixture, step_size: float, engine: Engine) -> Terrain:
-    """Put a mixture on the devices, for Modal EM."""
+def mixture_terrain(mixture: Mixture, step_size: float, engine: Engine) -> Terrain:
+    """Put the density of ``x / mixture.scales`` on the devices, for Modal EM."""
     slots = capacity(len(mixture.log_weights))
     return Terrain(
-        engine, engine.share(mixture.padded(slots)), modal_em_stride(step_size), 1.0, slots
+        engine, engine.share(mixture.padded(slots).unit()), modal_em_stride(step_size), 1.0, slots
     )
 
 
@@ -57,25 +56,20 @@ def merge_graph(graph: ModeGraph, mass: Mass, rule: MergeRule) -> MergeTree:
 
 def merge_rule(settings: Settings, summary: Summary) -> MergeRule:
     """Turn the user's settings into a rule for this many rows."""
-    n, unit_weight = summary.n_observations, float(summary.unit_weight)
-    if isinstance(settings.min_cluster_size, str):
-        # On tiny data, leave room for the clusters that were asked for.
-        room = n / (4 * (settings.n_clusters or 2.5))
-        min_size = min(_FEWEST_OBSERVATIONS, room) * unit_weight
-    else:
-        min_size = settings.min_cluster_size if settings.min_cluster_size > 1 else 0
-    return MergeRule(
-        min_size=min_size * (1 - 1e-9),  # sums of weights round
-        by_loss_alone=settings.merge_order == "loss",
-        unit_weight=unit_weight,
-        log_window=math.log(n) + 0.5 * summary.points.shape[1] * math.log(4 * math.pi),
+    total, unit = summary.weights.sum(), float(summary.unit_weight)
+    rule = MergeRule.of(
+        settings.min_cluster_size, settings.merge_order, settings.n_clusters, total, unit
+    )
+    log_kernel_volume = 0.5 * summary.points.shape[1] * math.log(4 * math.pi)
+    return dataclasses.replace(
+        rule, log_window=math.log(summary.n_observations) + log_kernel_volume
     )
 
 
 def survey(mixture: Mixture, summary: Summary, job: Job, thorough: bool) -> Survey:
     """Map a mixture. Unless ``thorough``, only its centres and their pairs start searches."""
     unit, points = mixture.unit(), summary.points / mixture.scales
-    terrain = mixture_terrain(unit, job.settings.step_size, job.engine)
+    terrain = mixture_terrain(mixture, job.settings.step_size, job.engine)
     atlas = ModeAtlas(terrain, points.shape[1])
     with job.timing("modes"):
         component_modes = atlas.assign(unit.centres)

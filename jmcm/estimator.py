@@ -1,0 +1,282 @@
+"""The scikit-learn face: validation and conversion, and no mathematics."""
+
+import dataclasses
+import os
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jmcm import validation
+from jmcm.device.engine import Engine, one_blas_thread
+from jmcm.device.hosts import Hosts
+from jmcm.io import archive, tables
+from jmcm.pipeline.fitting import fit_rows
+from jmcm.pipeline.labelling import Labeller
+from jmcm.pipeline.p_values import split_p_values
+from jmcm.pipeline.result import Fitted
+from jmcm.pipeline.settings import Job, Settings
+from jmcm.source import Source
+
+_COLUMN_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
+
+
+class MCM(ClusterMixin, BaseEstimator):
+    """Modal clustering, merged by significance.
+
+    Fits a Gaussian mixture, climbs every row to its mode, finds the saddles between the modes,
+    and merges the least significant cluster into its neighbour until one is left.
+
+    Parameters
+    ----------
+    n_clusters : int or None
+        None chooses it, and may choose 1.
+    bandwidth : "auto", "aicc" or float
+        "auto" takes the clearest tree at or below the bandwidth of "aicc", the paper's rule. A
+        number is the geometric mean of the components' standard deviations, in the units of X.
+    min_cluster_size : "auto" or float
+        Clusters of less weight merge first. "auto" is 10 rows, or fewer on tiny data.
+    merge_order : "auto" or "loss"
+        "loss" is the paper's order. "auto" also weighs a cluster's size and its certainty.
+    n_dimensions : "auto", int or None
+        The principal components to keep. "auto" reduces only above 10 columns; None never does.
+    unskew : bool
+        Whether to give skewed columns a log-like scale.
+    step_size : float
+        Modal EM's α, in (0, 1]. Smaller steps follow the gradient flow more closely.
+    noise_threshold : float or None
+        Rows whose ``outlier_score`` is above it get the label -1.
+    summary_size : int
+        The most weighted points that stand in for the rows while the density is fitted.
+    n_devices : int or None
+        How many of this process's devices to use; None uses all.
+    distributed : bool
+        Whether every process of a ``jax.distributed`` job calls ``fit``, each with its own rows.
+    progress : bool
+        Whether long work shows a bar, in a terminal or a notebook.
+    random_state : int, NumPy generator or None
+
+    Attributes
+    ----------
+    labels_ : array of shape (n,)
+    n_clusters_ : int
+    bandwidth_ : float
+    modes_, saddles_ : arrays of shape (m, D) and (s, D)
+        In the units of X. Mode ``i`` lies in cluster ``i`` of every cut that has one.
+    adjacency_ : array of shape (s, 2)
+        The two modes that each saddle joins.
+    linkage_ : array of shape (m - 1, 4)
+        SciPy's linkage over the modes. A height is a cumulative loss of log-likelihood.
+    model_ : Model
+        A pytree for use under ``jit``.
+    graph_ : ModeGraph
+    tree_ : MergeTree
+    bandwidth_path_ : DataFrame
+        Every bandwidth that was tried, with its criteria.
+    timings_ : dict
+        Seconds spent in each stage.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> X, _ = jmcm.datasets.make_circles(random_state=0)
+    >>> est = jmcm.MCM().fit(X)
+    >>> est.n_clusters_, sorted(est.summary()["size"])
+    (3, [150.0, 200.0, 250.0])
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        bandwidth: float | str = "auto",
+        min_cluster_size: float | str = "auto",
+        merge_order: str = "auto",
+        n_dimensions: int | str | None = "auto",
+        unskew: bool = True,
+        step_size: float = 1.0,
+        noise_threshold: float | None = None,
+        summary_size: int = 4096,
+        n_devices: int | None = None,
+        distributed: bool = False,
+        progress: bool = True,
+        random_state: int | np.random.RandomState | np.random.Generator | None = 0,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.bandwidth = bandwidth
+        self.min_cluster_size = min_cluster_size
+        self.merge_order = merge_order
+        self.n_dimensions = n_dimensions
+        self.unskew = unskew
+        self.step_size = step_size
+        self.noise_threshold = noise_threshold
+        self.summary_size = summary_size
+        self.n_devices = n_devices
+        self.distributed = distributed
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Cluster the rows of ``X``. A weight counts as that many copies of its row."""
+        # Columns are recorded on a stand-in, so that a fit that fails changes nothing.
+        columns = MCM()
+        job = self._job()
+        with job.hosts.failing_together():
+            source = self._source(X, sample_weight, record_on=columns)
+        with one_blas_thread():
+            return self._adopt(fit_rows(source, job), vars(columns), job.seconds)
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        optimizer: Any = None,
+    ) -> Self:
+        """Add a batch to the rows seen so far. ``labels_`` and ``cut`` then describe this batch.
+
+        ``optimizer`` is any optax optimiser, for ``refine_mixture``. The first batch fixes the
+        scaling of the columns, and their reduction if there are many.
+        """
+        from jmcm.pipeline.streaming import add_rows  # optax is slow to import
+
+        if not self.__sklearn_is_fitted__():
+            return self.fit(X, sample_weight=sample_weight)
+        job = self._job()
+        with job.hosts.failing_together():
+            source = self._source(X, sample_weight)
+        with one_blas_thread():
+            return self._adopt(
+                add_rows(self._fitted, source, job, optimizer), vars(self), job.seconds
+            )
+
+    def cut(self, n_clusters: int) -> np.ndarray:
+        """Return the labels of the training rows at any number of clusters, without a refit."""
+        return self._state.labels(self._state.row_modes, n_clusters)
+
+    def predict(self, X: ArrayLike, n_clusters: int | None = None) -> np.ndarray:
+        """Return the cluster that each row climbs to."""
+        labeller, source = self._labeller(), self._source(X)
+        return self._state.labels(
+            labeller.without_noise(source, labeller.basins(source)), n_clusters
+        )
+
+    def predict_proba(self, X: ArrayLike, n_clusters: int | None = None) -> np.ndarray:
+        """Return the share of each row's density that each cluster's components hold."""
+        return self._labeller().probabilities(self._source(X), n_clusters)
+
+    def score_samples(self, X: ArrayLike) -> np.ndarray:
+        """Return the fitted log-density at each row; with reduction, that of its projection."""
+        return self._labeller().log_density(self._source(X))
+
+    def score(self, X: ArrayLike, y: Any = None) -> float:
+        """Return the mean of ``score_samples``."""
+        return float(self.score_samples(X).mean())
+
+    def outlier_score(self, X: ArrayLike) -> np.ndarray:
+        """Return 0 at a cluster's peak, rising to 1 far away; uniform on a Gaussian cluster."""
+        labeller, source = self._labeller(), self._source(X)
+        return labeller.outlier_scores(source, labeller.basins(source))
+
+    def split_p_values(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> np.ndarray:
+        """Test each split on rows that the fit has not seen, against there being no valley.
+
+        Entry ``j`` is for the split that makes ``j + 2`` clusters: row ``j`` of ``merge_table``.
+        """
+        return split_p_values(self._labeller(), self._source(X, sample_weight))
+
+    def summary(self, n_clusters: int | None = None) -> pd.DataFrame:
+        """Return a table of the clusters: size, significance and highest mode."""
+        return tables.cluster_table(self._state, n_clusters, self._names())
+
+    def merge_table(self) -> pd.DataFrame:
+        """Return a table of the merges, from the root down, with the loss of each."""
+        return tables.merge_table(self._state)
+
+    def mode_table(self) -> pd.DataFrame:
+        """Return the nodes of the mode graph."""
+        return tables.mode_table(self._state, self._names())
+
+    def saddle_table(self) -> pd.DataFrame:
+        """Return the edges of the mode graph."""
+        return tables.saddle_table(self._state, self._names())
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fitted model to one file, atomically. ``jmcm.load`` reads it."""
+        archive.write(path, self._state, self.get_params(), self._names())
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    @property
+    def _state(self) -> Fitted:
+        check_is_fitted(self)
+        return self._fitted
+
+    def _names(self) -> list[str] | None:
+        return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+
+    def _job(self) -> Job:
+        validation.check_parameters(self.get_params())
+        settings = Settings(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Settings)})
+        hosts = Hosts(self.distributed)
+        seed = hosts.agree(np.array(validation.draw_seed(self.random_state)))
+        return Job(settings, Engine.local(self.n_devices), hosts, np.random.default_rng(int(seed)))
+
+    def _labeller(self) -> Labeller:
+        return Labeller(self._state, Engine.local(self.n_devices))
+
+    def _source(self, X: Any, sample_weight: Any = None, record_on: "MCM | None" = None) -> Source:
+        holder = self if record_on is None else record_on
+        validation.check_no_text(X)
+        rows = validate_data(holder, X, reset=holder is not self, ensure_all_finite=False)
+        validation.check_finite(rows, holder._names())
+        return Source(rows, validation.check_weights(sample_weight, len(rows)), self.progress)
+
+    def _adopt(self, fitted: Fitted, columns: dict[str, Any], timings: dict[str, float]) -> Self:
+        graph = fitted.user_graph()
+        state = {
+            name: value for name, value in vars(self).items() if name not in _COLUMN_ATTRIBUTES
+        }
+        state |= {name: columns[name] for name in _COLUMN_ATTRIBUTES if name in columns}
+        self._fitted: Fitted
+        # One assignment, so that an interrupt cannot leave half of each fit.
+        self.__dict__ = state | {
+            "_fitted": fitted,
+            "labels_": fitted.labels(fitted.row_modes, None),
+            "n_clusters_": int(fitted.n_clusters),
+            "bandwidth_": fitted.bandwidth,
+            "modes_": graph.modes,
+            "saddles_": graph.saddles,
+            "adjacency_": graph.adjacency,
+            "linkage_": fitted.tree.linkage(),
+            "model_": fitted.model(None),
+            "graph_": graph,
+            "tree_": fitted.tree,
+            "bandwidth_path_": tables.path_table(fitted),
+            "timings_": timings,
+        }
+        return self
+
+
+def load(path: str | os.PathLike) -> MCM:
+    """Read a model that ``MCM.save`` wrote. Nothing in the file is executed.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, jmcm
+    >>> X, _ = jmcm.datasets.make_circles(random_state=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jmcm.MCM(n_clusters=3).fit(X).save(pathlib.Path(folder, "circles.jmcm"))
+    ...     jmcm.load(pathlib.Path(folder, "circles.jmcm")).n_clusters_
+    3
+    """
+    fitted, parameters, names = archive.read(path)
+    columns: dict[str, Any] = {"n_features_in_": len(fitted.frame.offset)}
+    if names is not None:
+        columns["feature_names_in_"] = np.array(names, object)
+    return MCM(**parameters)._adopt(fitted, columns, {})

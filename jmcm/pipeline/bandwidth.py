@@ -1,0 +1,119 @@
+"""Choosing the bandwidth: the paper's AICc, or the clearest tree at or below it."""
+
+import math
+import warnings
+
+import numpy as np
+
+from jmcm._types import record
+from jmcm.density.fit import MOST_ROUNDS, Fit, Fitter
+from jmcm.density.mixture import Mixture
+from jmcm.density.path import fit_at, least_aicc, past_aicc, walk
+from jmcm.density.summary import Summary
+from jmcm.exceptions import ClusteringWarning
+from jmcm.hierarchy.choice import best_tree_for, choose_k, is_obvious
+from jmcm.hierarchy.tree import MergeTree
+from jmcm.pipeline.result import Path
+from jmcm.pipeline.settings import Job
+from jmcm.pipeline.survey import survey
+from jmcm.source import progress_bar
+
+_MOST_STEPS_FINER = 11
+_AMPLE_COMPONENTS = 130
+
+
+@record
+class Choice:
+    """The chosen mixture, and the path that led to it."""
+
+    mixture: Mixture
+    path: Path
+
+
+class _Search:
+    """The fits along the path, and the trees of those at or below AICc's bandwidth."""
+
+    def __init__(self, summary: Summary, job: Job) -> None:
+        self.summary, self.job = summary, job
+        self.fits: list[Fit] = []
+        self.trees: dict[int, MergeTree] = {}
+
+    def candidates(self) -> list[MergeTree]:
+        steps = range(least_aicc(self.fits), len(self.fits))
+        for step in steps:
+            if step not in self.trees:
+                mixture = self.fits[step].mixture
+                self.trees[step] = survey(mixture, self.summary, self.job, thorough=False).tree
+        return [self.trees[step] for step in steps]
+
+    def finished(self) -> bool:
+        settings, best = self.job.settings, least_aicc(self.fits)
+        steps_finer, count = len(self.fits) - 1 - best, self.fits[-1].n_components
+        crowded = count > len(self.summary.points) / 2
+        if settings.bandwidth == "aicc" or settings.n_clusters == 1:
+            return past_aicc(self.fits)
+        # Until the kernels are about as narrow as the groups, AICc is flat, not at its least.
+        ample = count > max(_AMPLE_COMPONENTS, 1.5 * self.fits[best].n_components)
+        enough = crowded or steps_finer >= _MOST_STEPS_FINER or (steps_finer >= 2 and ample)
+        k = settings.n_clusters
+        if k is None or not (enough or steps_finer >= 2):
+            return enough
+        trees = self.candidates()
+        if any(is_obvious(tree, k) for tree in trees):
+            return True
+        if max(tree.n_occupied for tree in trees) < min(k, len(self.summary.points)):
+            return False
+        return enough
+
+    def best(self) -> int:
+        settings, first = self.job.settings, least_aicc(self.fits)
+        if settings.bandwidth != "auto" or settings.n_clusters == 1:
+            return first
+        if settings.n_clusters is None:
+            return first + choose_k(self.candidates(), self.summary.unit_weight)[0]
+        return first + best_tree_for(self.candidates(), settings.n_clusters)
+
+    def path(self, chosen: int, unit: float) -> Path:
+        steps, fits = np.arange(len(self.fits)), self.fits
+        # The criteria move to the user's units, so that they compare with score_samples.
+        n = self.summary.n_observations
+        shift = n * self.summary.points.shape[1] * math.log(unit)
+        return Path(
+            bandwidth=unit * np.array([fit.bandwidth for fit in fits]),
+            n_components=np.array([fit.n_components for fit in fits]),
+            log_likelihood=(np.array([fit.log_likelihood for fit in fits]) - shift)
+            * self.summary.unit_weight,
+            aicc=np.array([fit.aicc for fit in fits]) + 2 * shift,
+            converged=np.array([fit.converged for fit in fits]),
+            n_modes=np.array(
+                [len(self.trees[s].order) if s in self.trees else np.nan for s in steps], float
+            ),
+            chosen=steps == chosen,
+        )
+
+
+def choose_bandwidth(summary: Summary, unit: float, job: Job) -> Choice:
+    """Fit the mixture that the settings ask for. ``unit`` is a working length in the user's units."""
+    search, bandwidth = _Search(summary, job), job.settings.bandwidth
+    fitter = Fitter(summary, job.engine, job.rng)
+    with (
+        job.timing("density"),
+        progress_bar("fitting", None, " bandwidths", job.settings.progress) as bar,
+    ):
+        if isinstance(bandwidth, str):
+            for fit in walk(fitter):
+                search.fits.append(fit)
+                bar.update()
+                if search.finished():
+                    break
+        else:
+            search.fits.append(fit_at(fitter, bandwidth / unit))
+        chosen = search.best()
+    if not search.fits[chosen].converged:
+        warnings.warn(
+            f"The mixture was still improving after {MOST_ROUNDS} rounds, or at the limit on its "
+            "components. A larger bandwidth settles sooner.",
+            ClusteringWarning,
+            stacklevel=2,
+        )
+    return Choice(search.fits[chosen].mixture, search.path(chosen, unit))

@@ -1,0 +1,203 @@
+"""Each stage of the method as a function, for people who build their own pipeline."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jmcm._types import Leaf, LogDensity, record
+from jmcm.density.mixture import Mixture
+from jmcm.device.engine import Engine, one_blas_thread
+from jmcm.device.hosts import Hosts
+from jmcm.exceptions import ClusteringWarning
+from jmcm.hierarchy.merge import MergeRule
+from jmcm.hierarchy.tree import MergeTree
+from jmcm.morse.graph import ModeGraph, connect_modes, warn_if_incomplete
+from jmcm.morse.modes import ModeAtlas
+from jmcm.morse.saddles import MOST_STARTS, collect_critical_points
+from jmcm.pipeline.bandwidth import choose_bandwidth
+from jmcm.pipeline.chart import Chart
+from jmcm.pipeline.fitting import summarise_rows
+from jmcm.pipeline.settings import Job, Settings
+from jmcm.pipeline.survey import empty_mass, merge_graph
+from jmcm.source import Source
+from jmcm.validation import check_parameters, check_rows, check_weights, draw_seed
+
+
+@record
+class Basins:
+    """The result of ``find_modes``.
+
+    Attributes
+    ----------
+    modes : array of shape (m, d)
+    mode_log_density : array of shape (m,)
+    row_modes : array of shape (n,)
+        The mode that each row climbs to.
+    row_log_density : array of shape (n,)
+    """
+
+    modes: Leaf
+    mode_log_density: Leaf
+    row_modes: Leaf
+    row_log_density: Leaf
+
+
+def fit_mixture(
+    X: ArrayLike,
+    bandwidth: float | str = "aicc",
+    *,
+    sample_weight: ArrayLike | None = None,
+    random_state: Any = 0,
+) -> Mixture:
+    """Fit the paper's semiparametric mixture, in the units of ``X``, with no reduction or warp.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> X, _ = jmcm.datasets.make_circles(random_state=0)
+    >>> jmcm.fit_mixture(X, bandwidth=0.5).scales.prod().round(2).item()
+    0.25
+    """
+    check_parameters({"bandwidth": bandwidth})
+    rows = check_rows(X)
+    settings = Settings(bandwidth=bandwidth, n_dimensions=None, unskew=False)
+    job = Job(settings, Engine.local(), Hosts(), np.random.default_rng(draw_seed(random_state)))
+    with one_blas_thread():
+        frame, unit, summary = summarise_rows(
+            Source(rows, check_weights(sample_weight, len(rows))), job
+        )
+        if not frame.measured.all():
+            raise ValueError(
+                f"Columns {np.flatnonzero(frame.measured == 0).tolist()} are constant or copy "
+                "others, so the rows have no density. Drop them, or use MCM, which does."
+            )
+        fitted = choose_bandwidth(summary, unit, job).mixture
+    return Mixture(
+        frame.to_user(fitted.centres), fitted.log_weights, fitted.scales @ frame.backward
+    )
+
+
+def find_modes(
+    log_density: LogDensity,
+    X: ArrayLike,
+    *,
+    step_size: float | None = None,
+    scales: ArrayLike | None = None,
+) -> Basins:
+    """Climb every row to its mode, along the gradient flow.
+
+    With a ``step_size`` α and a ``Mixture``, the ascent is Modal EM, as in ``MCM``. For
+    ``scales``, see ``cluster_density``.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jmcm
+    >>> basins = jmcm.find_modes(lambda x: -jnp.sum((x**2 - 1) ** 2), [[-2.0], [0.3], [1.5]])
+    >>> basins.modes[basins.row_modes].round(3).ravel().tolist()
+    [-1.0, 1.0, 1.0]
+    """
+    if step_size is not None:
+        check_parameters({"step_size": step_size})
+    chart = Chart.of(log_density, check_rows(X), scales, step_size)
+    atlas, modes = chart.climb()
+    return Basins(atlas.points * chart.scales, atlas.log_density, modes, chart.heights)
+
+
+def find_saddles(
+    log_density: LogDensity,
+    X: ArrayLike,
+    basins: Basins,
+    *,
+    scales: ArrayLike | None = None,
+    random_state: Any = 0,
+) -> ModeGraph:
+    """Find the saddles between the modes of ``basins``, searching the region of the rows.
+
+    The modes keep their numbers; any that only the search reaches come after them.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jmcm
+    >>> density, X = lambda x: -jnp.sum((x**2 - 1) ** 2), [[-2.0], [0.3], [1.5]]
+    >>> jmcm.find_saddles(density, X, jmcm.find_modes(density, X)).adjacency.tolist()
+    [[0, 1]]
+    """
+    chart = Chart.of(log_density, check_rows(X), scales)
+    atlas = ModeAtlas(chart.terrain, chart.points.shape[1])
+    atlas.points, atlas.log_density = basins.modes / chart.scales, basins.mode_log_density
+    anchors = np.concatenate([chart.points, atlas.points])
+    graph = connect_modes(
+        atlas, chart.seeds(atlas.points), anchors, np.random.default_rng(draw_seed(random_state))
+    )
+    warn_if_incomplete(graph)
+    return dataclasses.replace(
+        graph, modes=graph.modes * chart.scales, saddles=graph.saddles * chart.scales
+    )
+
+
+def find_critical_points(
+    log_density: LogDensity,
+    X: ArrayLike,
+    index: int,
+    *,
+    scales: ArrayLike | None = None,
+    random_state: Any = 0,
+) -> np.ndarray:
+    """Return the critical points of one Morse index that starts among the rows reach, highest first.
+
+    The index counts the directions in which the density falls: ``d`` at a mode, ``d - 1`` at a
+    saddle between modes, and 0 at a minimum.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jmcm
+    >>> found = jmcm.find_critical_points(lambda x: jnp.cos(x[0]), [[1.0], [5.0]], index=0)
+    >>> found.round(3).tolist()
+    [[3.142]]
+    """
+    chart = Chart.of(log_density, check_rows(X), scales)
+    if index not in range(chart.points.shape[1] + 1):
+        raise ValueError(
+            f"index must be an integer from 0 to {chart.points.shape[1]}, not {index!r}."
+        )
+    rng = np.random.default_rng(draw_seed(random_state))
+    seeds = chart.points[rng.permutation(len(chart.points))[:1024]]
+    found, complete = collect_critical_points(
+        chart.terrain, int(index), seeds, chart.points, rng, lambda _: True
+    )
+    if not complete:
+        message = f"The search was still finding points at its cap of {MOST_STARTS} starts."
+        warnings.warn(message, ClusteringWarning, stacklevel=2)
+    return found.point[np.argsort(-found.log_density, kind="stable")] * chart.scales
+
+
+def merge_clusters(
+    graph: ModeGraph,
+    basins: Basins,
+    *,
+    sample_weight: ArrayLike | None = None,
+    min_cluster_size: float = 1,
+    merge_order: str = "loss",
+) -> MergeTree:
+    """Merge the least significant cluster until one is left. The defaults are the paper's.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, jmcm
+    >>> density, X = lambda x: -jnp.sum((x**2 - 1) ** 2), [[-1.0], [0.9], [1.1]]
+    >>> basins = jmcm.find_modes(density, X)
+    >>> tree = jmcm.merge_clusters(jmcm.find_saddles(density, X, basins), basins)
+    >>> tree.loss.round(3).tolist(), tree.cut(2)[basins.row_modes].tolist()
+    ([1.0], [1, 0, 0])
+    """
+    check_parameters({"min_cluster_size": min_cluster_size, "merge_order": merge_order})
+    n_rows = len(basins.row_modes)
+    weights = check_weights(sample_weight, n_rows)
+    weights = np.ones(n_rows) if weights is None else weights
+    mass = empty_mass(graph).plus(basins.row_modes, basins.row_log_density, weights)
+    return merge_graph(
+        graph, mass, MergeRule.of(min_cluster_size, merge_order, None, weights.sum(), 1.0)
+    )

@@ -1,0 +1,154 @@
+"""Refusals of bad input, each naming its cause."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array, check_random_state
+
+from jmcm.density.frame import MOST_DIMENSIONS
+from jmcm.source import Source
+
+_LARGEST = 1e300
+
+
+def _is_number(value: Any, low: float, high: float = math.inf) -> bool:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return real and math.isfinite(value) and low < value <= high
+
+
+def _is_count(value: Any, low: int = 1, high: float = math.inf) -> bool:
+    return isinstance(value, numbers.Integral) and _is_number(value, low - 1, high)
+
+
+def _is_word(value: Any, *words: str) -> bool:
+    return isinstance(value, str) and value in words
+
+
+_Rule = tuple[Callable[[Any], bool], str]
+_FLAG: _Rule = (lambda v: isinstance(v, bool | np.bool_), "True or False")
+_COUNT: _Rule = (_is_count, "an integer of at least 1")
+_OPTIONAL_COUNT: _Rule = (lambda v: v is None or _is_count(v), "None or an integer of at least 1")
+_RULES: dict[str, _Rule] = {
+    "n_clusters": _OPTIONAL_COUNT,
+    "bandwidth": (
+        lambda v: _is_word(v, "auto", "aicc") or _is_number(v, 0),
+        '"auto", "aicc" or a positive number',
+    ),
+    "min_cluster_size": (
+        lambda v: _is_word(v, "auto") or (_is_number(v, 0) and v >= 1),
+        '"auto" or a number of at least 1',
+    ),
+    "merge_order": (lambda v: _is_word(v, "auto", "loss"), '"auto" or "loss"'),
+    "n_dimensions": (
+        lambda v: v is None or _is_word(v, "auto") or _is_count(v, 1, MOST_DIMENSIONS),
+        f'"auto", None or an integer from 1 to {MOST_DIMENSIONS}',
+    ),
+    "unskew": _FLAG,
+    "step_size": (lambda v: _is_number(v, 0, 1), "above 0 and at most 1"),
+    "noise_threshold": (
+        lambda v: v is None or _is_number(v, 0, 1),
+        "None or above 0 and at most 1",
+    ),
+    "summary_size": (lambda v: _is_count(v, 64, 32768), "an integer from 64 to 32768"),
+    "n_devices": _OPTIONAL_COUNT,
+    "distributed": _FLAG,
+    "progress": _FLAG,
+    "random_state": (
+        lambda v: (
+            v is None
+            or _is_count(v, 0, 2**32 - 1)
+            or isinstance(v, np.random.RandomState | np.random.Generator)
+        ),
+        "None, an integer from 0 to 2**32 - 1, or a NumPy generator",
+    ),
+}
+
+
+def check_parameters(parameters: Mapping[str, Any]) -> None:
+    """Refuse the first parameter that breaks its rule."""
+    for name, value in parameters.items():
+        holds, wanted = _RULES[name]
+        if not holds(value):
+            raise ValueError(f"The {name!r} parameter must be {wanted}. Got {value!r} instead.")
+
+
+def draw_seed(random_state: Any) -> int:
+    check_parameters({"random_state": random_state})
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def check_no_text(X: Any) -> None:
+    """Name a frame's text column, where scikit-learn would only quote a value."""
+    if not isinstance(X, pd.DataFrame):
+        return
+    for name, column in X.items():
+        if column.dtype.kind in "mM":
+            raise ValueError(f"Column {name!r} holds dates or durations. Convert it to numbers.")
+        if column.dtype.kind == "O":
+            text = column[
+                pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
+            ]
+            if len(text):
+                raise ValueError(
+                    f"Column {name!r} holds text, such as the string {text.iloc[0]!r}, where "
+                    "numeric values are needed. Drop the column, or encode it."
+                )
+
+
+def check_finite(rows: np.ndarray, names: Sequence[str] | None = None) -> None:
+    """Name the first cell that is NaN or infinite, without a copy of the rows."""
+    if rows.dtype.kind not in "biuf":
+        raise ValueError(f"X must hold real numbers, not values of type {rows.dtype}.")
+    limit = min(_LARGEST, float(np.finfo(rows.dtype).max)) if rows.dtype.kind == "f" else math.inf
+    for where, slab, _ in Source(rows).slabs("checking") if rows.dtype.kind == "f" else ():
+        if not (-limit <= slab.min() and slab.max() <= limit):
+            row, column = np.argwhere(~(np.abs(slab) <= limit))[0]
+            value = slab[row, column]
+            what = (
+                "NaN"
+                if np.isnan(value)
+                else "infinity"
+                if np.isinf(value)
+                else f"{value:g}, too large,"
+            )
+            name = "" if names is None else f" ({names[column]!r})"
+            raise ValueError(
+                f"X contains {what} at row {where.start + row}, column {column}{name}, counting "
+                "from 0. Drop such rows, or impute their values."
+            )
+
+
+def check_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
+    """Return one finite, non-negative weight for each row, or None if none were given."""
+    if sample_weight is None:
+        return None
+    weights = np.asarray(sample_weight)
+    if weights.dtype.kind not in "biufO":
+        raise ValueError(
+            f"sample_weight must hold real numbers, not values of type {weights.dtype}."
+        )
+    weights = np.asarray(weights if weights.ndim else np.full(n_rows, weights), float)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
+    bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
+    if len(bad):
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but row {bad[0]} has {weights[bad[0]]}."
+        )
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero; at least one must be positive.")
+    return weights
+
+
+def check_rows(X: Any) -> np.ndarray:
+    """Return ``X`` as a finite float64 matrix, for the functions outside the estimator."""
+    check_no_text(X)
+    rows = check_array(X, dtype="numeric", ensure_all_finite=False, input_name="X")
+    check_finite(rows)
+    return rows.astype(float, copy=False)
