@@ -14,7 +14,7 @@ from jmcm.density.cnm import Proposal, Rows, improve_kernel, propose_kernel
 from jmcm.density.mixture import Mixture
 from jmcm.density.summary import Summary
 from jmcm.device.engine import Engine
-from jmcm.device.padding import capacity, pad, row_capacity
+from jmcm.device.padding import fitting_capacity, pad, row_capacity
 
 MOST_COMPONENTS = 900
 MOST_ROUNDS = 60
@@ -144,7 +144,7 @@ class Fitter:
 
     def _padded(self, mixture: Mixture) -> Mixture:
         count = len(mixture.log_weights)
-        return mixture.padded(capacity(min(count + count // 8 + 8, 1024)))
+        return mixture.padded(fitting_capacity(min(count + count // 8 + 8, 1024)))
 
     def _propose(self, padded: Mixture) -> Proposal:
         n_starts = len(padded.log_weights) // 2

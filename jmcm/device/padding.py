@@ -2,7 +2,8 @@
 
 import numpy as np
 
-_CAPACITIES = (64, 160, 384, 1024)
+_CAPACITIES = (224, 512, 1024)
+_FEW_COMPONENTS = 64
 _FEWEST_ROWS = 256
 
 
@@ -15,9 +16,17 @@ def capacity(count: int) -> int:
     return next((size for size in _CAPACITIES if size >= count), _power_of_two(count))
 
 
+def fitting_capacity(count: int) -> int:
+    """Return the padded length of a mixture being fitted. Most rounds have few components."""
+    return _FEW_COMPONENTS if count <= _FEW_COMPONENTS else capacity(count)
+
+
 def row_capacity(count: int, n_devices: int = 1) -> int:
     """Return the padded length of a set of rows, a multiple of the number of devices."""
-    return -(-max(_power_of_two(count), _FEWEST_ROWS) // n_devices) * n_devices
+    length = max(_power_of_two(count), _FEWEST_ROWS)
+    if 2 * _FEWEST_ROWS < count <= 3 * length // 4:
+        length = 3 * length // 4
+    return -(-length // n_devices) * n_devices
 
 
 def pad(array: np.ndarray, length: int, fill: float | None = None) -> np.ndarray:

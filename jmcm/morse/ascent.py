@@ -14,6 +14,7 @@ from jmcm.device.padding import capacity, pad
 from jmcm.morse.terrain import Stride, Terrain
 
 _STEPS_PER_ROUND = 4
+_ROWS_PER_LANE = 64
 MOST_STEPS = 4000
 _NEGLIGIBLE_GAIN = 1e-9
 
@@ -67,7 +68,7 @@ class _Climber:
     ending: Leaf
 
 
-def _start(stride: Stride, point: jax.Array, live: jax.Array) -> _Climber:
+def _start(stride: Stride, point: jax.Array) -> _Climber:
     # With no gradient yet, the first step stays in place and only evaluates the density.
     zero = jnp.zeros((), point.dtype)
     return _Climber(
@@ -78,7 +79,7 @@ def _start(stride: Stride, point: jax.Array, live: jax.Array) -> _Climber:
         reach=zero + stride.first_length,
         steps=jnp.int32(0),
         mode=jnp.int32(0),
-        ending=jnp.where(live, Ending.RUNNING.value, Ending.STATIONARY.value).astype(jnp.int32),
+        ending=jnp.int32(Ending.RUNNING.value),
     )
 
 
@@ -147,15 +148,15 @@ def _round(log_density: LogDensity, stride: Stride, targets: Targets, state: _Cl
 def climb_one(log_density: LogDensity, stride: Stride, targets: Targets, x: jax.Array) -> Arrival:
     """Climb from one point. For use under the caller's own ``jit`` and ``vmap``."""
     advance = functools.partial(_round, log_density, stride, targets)
-    state = jax.lax.while_loop(_running, advance, _start(stride, x, jnp.bool_(True)))
+    state = jax.lax.while_loop(_running, advance, _start(stride, x))
     return Arrival(state.point, state.mode, state.ending)
 
 
 def climb_kernel(shared: PyTree, block: PyTree) -> Arrival:
     """Climb from a block of points, by the same rounds as ``climb_one``."""
     log_density, stride, targets = shared
-    state = jax.vmap(functools.partial(_start, stride))(*block)
-    state = run_lanes(functools.partial(_round, log_density, stride, targets), _running, state)
+    advance = functools.partial(_round, log_density, stride, targets)
+    state = run_lanes(functools.partial(_start, stride), advance, _running, *block, _ROWS_PER_LANE)
     return Arrival(state.point, state.mode, state.ending)
 
 

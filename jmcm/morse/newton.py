@@ -14,6 +14,7 @@ from jmcm.morse.terrain import Terrain
 # Halved steps count too, so this is more than the paper's ten iterations.
 _MOST_EVALUATIONS = 40
 _MOST_HALVINGS_IN_A_ROW = 10
+_ROWS_PER_LANE = 128  # a step is costly, so few lanes idle behind the last search
 
 
 class Outcome(enum.IntEnum):
@@ -44,9 +45,9 @@ class _State:
     evaluations: Leaf
 
 
-def _start(point: jax.Array, live: jax.Array) -> _State:
+def _start(point: jax.Array) -> _State:
     zeros = jnp.zeros_like(point)
-    outcome = jnp.where(live, Outcome.RUNNING.value, Outcome.GAVE_UP.value).astype(jnp.int32)
+    outcome = jnp.int32(Outcome.RUNNING.value)
     return _State(Search(point, zeros[0], zeros, zeros, outcome), zeros, jnp.int32(0), jnp.int32(0))
 
 
@@ -101,9 +102,11 @@ def newton_kernel(shared: PyTree, block: PyTree) -> Search:
     """Search from a block of starts. The index is data, so one compilation serves every index."""
     log_density, index = shared
     state = run_lanes(
+        _start,
         functools.partial(_advance, log_density, index),
         lambda state: state.search.outcome == Outcome.RUNNING.value,
-        jax.vmap(_start)(*block),
+        *block,
+        _ROWS_PER_LANE,
     )
     return state.search
 

@@ -1,14 +1,14 @@
 """Starting points for the search of saddles."""
 
 import numpy as np
+import pandas as pd
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
 
 _NEIGHBOURS = 12
 _LEAST_SHARE = 0.05
 _MOST_BOX_DIMENSIONS = 3
-_PAIRS_PER_BLOCK = 1024
+_SEEDS_PER_BORDER = 2
 
 
 def neighbouring_pairs(points: np.ndarray, n_neighbours: int = _NEIGHBOURS) -> np.ndarray:
@@ -22,22 +22,31 @@ def neighbouring_pairs(points: np.ndarray, n_neighbours: int = _NEIGHBOURS) -> n
     return np.unique(np.sort(pairs, axis=1), axis=0)
 
 
-def tie_points(centres: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+def tie_points(
+    centres: np.ndarray, log_weights: np.ndarray, modes: np.ndarray | None = None
+) -> np.ndarray:
     """Return the points between two unit Gaussians where their weighted densities are equal.
 
-    A pair counts only if it holds a fair share of the mixture's density at that point.
+    A pair counts only if it holds a fair share of the mixture's density at that point. Given
+    the mode of each centre, return only the highest few between each two modes.
     """
     pairs = neighbouring_pairs(centres)
-    seeds = [np.empty((0, centres.shape[1]))]
-    for start in range(0, len(pairs), _PAIRS_PER_BLOCK):
-        first, second = pairs[start : start + _PAIRS_PER_BLOCK].T
-        gap = centres[second] - centres[first]
-        lead = (log_weights[first] - log_weights[second]) / np.maximum((gap**2).sum(axis=1), 1e-12)
-        ties = centres[first] + np.clip(0.5 + lead, 0, 1)[:, None] * gap
-        shares = softmax(log_weights - 0.5 * cdist(ties, centres, "sqeuclidean"), axis=1)
-        rows = np.arange(len(ties))
-        seeds.append(ties[shares[rows, first] + shares[rows, second] > _LEAST_SHARE])
-    return np.concatenate(seeds)
+    if modes is not None:
+        pairs = pairs[modes[pairs[:, 0]] != modes[pairs[:, 1]]]
+    first, second = pairs.T
+    gap = centres[second] - centres[first]
+    lead = (log_weights[first] - log_weights[second]) / np.maximum((gap**2).sum(axis=1), 1e-12)
+    ties = centres[first] + np.clip(0.5 + lead, 0, 1)[:, None] * gap
+    logs = log_weights - 0.5 * cdist(ties, centres, "sqeuclidean")
+    heights = np.logaddexp(*np.take_along_axis(logs, pairs, axis=1).T)
+    largest = logs.max(axis=1)
+    totals = np.exp(logs - largest[:, None]).sum(axis=1)
+    kept = np.flatnonzero(np.exp(heights - largest) > _LEAST_SHARE * totals)
+    if modes is not None:
+        borders = np.sort(modes[pairs[kept]], axis=1) @ [len(centres), 1]
+        ranks = pd.Series(-heights[kept]).groupby(borders).rank(method="first")
+        kept = kept[ranks.to_numpy() <= _SEEDS_PER_BORDER]
+    return ties[kept]
 
 
 def random_starts(anchors: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

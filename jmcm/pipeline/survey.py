@@ -76,7 +76,7 @@ def survey(mixture: Mixture, summary: Summary, job: Job, thorough: bool) -> Surv
         if thorough:
             atlas.assign(points)
     with job.timing("saddles"):
-        seeds = tie_points(unit.centres, unit.log_weights)
+        seeds = tie_points(unit.centres, unit.log_weights, None if thorough else component_modes)
         graph = connect_modes(atlas, seeds, unit.centres, job.rng if thorough else None)
     with job.timing("modes"):
         modes, log_density, _ = find_basins(terrain, mode_targets(graph), points)
