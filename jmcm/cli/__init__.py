@@ -1,0 +1,1 @@
+"""The ``jmcm`` command, and the reading and writing of its tables."""

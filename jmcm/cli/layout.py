@@ -1,0 +1,133 @@
+"""Finding the header and the data among rows of cells."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.cli.numerals import is_missing, is_number
+from jmcm.cli.table import ReadOptions, Table, counted, distinct_names, warn
+
+_SAMPLED_ROWS = 200
+
+_Row = list[Any]
+
+
+def _length(row: _Row) -> int:
+    """Return the length of a row without its empty cells at the end."""
+    return next((end for end in range(len(row), 0, -1) if str(row[end - 1]).strip()), 0)
+
+
+class _Body:
+    """What the first rows show of the table: its width, and which columns hold numbers."""
+
+    def __init__(self, rows: Sequence[_Row], options: ReadOptions) -> None:
+        self.missing = options.missing
+        self.rows = [[str(cell) for cell in row] for row in rows[:_SAMPLED_ROWS]]
+        self.width = collections.Counter(map(len, reversed(self.rows))).most_common(1)[0][0]
+        regular = [row for row in self.rows if len(row) == self.width]
+        self.numeric = [
+            column
+            for column in range(self.width)
+            if (cells := self._present([row[column] for row in regular[len(regular) // 2 :]]))
+            and 2 * sum(map(is_number, cells)) >= len(cells)
+        ]
+
+    def _present(self, cells: Sequence[str]) -> list[str]:
+        return [cell for cell in cells if not is_missing(cell, self.missing)]
+
+    def kind(self, position: int) -> str:
+        """Say whether a row is "data", "names", a "title", or "mixed" words and numbers."""
+        row = self.rows[position]
+        # R leaves out the name of its column of row names.
+        row = ["", *row] if len(row) == self.width - 1 and not any(map(is_number, row)) else row
+        cells = [row[column] for column in self.numeric if column < len(row)]
+        present = self._present(cells)
+        n_numbers = sum(map(is_number, present))
+        if not present:
+            return "data" if len(self._present(row)) != 1 and len(row) == self.width else "title"
+        if n_numbers == len(present) and len(row) >= self.width:
+            return "names" if position == 0 and self._numbered(present) else "data"
+        named = sum(bool(cell.strip()) for cell in row)
+        if len(row) < self.width or 2 * named < self.width or (named == 1 and _length(row) == 1):
+            lone_name = len(self.numeric) == 1 == n_numbers + 1 == self.width
+            return "names" if lone_name else "data" if n_numbers == named else "title"
+        return "mixed" if n_numbers else "names"
+
+    def _numbered(self, cells: Sequence[str]) -> bool:
+        """Return whether these are names like 0, 1, 2 or a run of years, unlike the data."""
+        if len(cells) < 2 or not all(cell.strip().isdecimal() for cell in cells):
+            return False
+        below = [row[c] for row in self.rows[1:] for c in self.numeric if c < len(row)]
+        unlike = len(cells) > 3 or not any(cell.strip().isdecimal() for cell in below[:20])
+        return unlike and bool(np.all(np.diff([int(cell) for cell in cells]) == 1))
+
+
+def _find_start(body: _Body, lines: Sequence[int], header: bool | None) -> tuple[int | None, int]:
+    """Return the position of the header, if there is one, and of the first row of data."""
+    if not body.numeric:
+        return (None, 0) if header is False else (0, 1)
+    kinds = [body.kind(position) for position in range(len(body.rows))]
+    start = next((at for at, kind in enumerate(kinds) if kind in ("data", "mixed")), len(kinds))
+    names = [at for at in range(start) if kinds[at] == "names"]
+    if header is False:
+        return None, min([*names, start])
+    if len(names) > 1 and len(body.rows[names[-2]]) == len(body.rows[names[-1]]) > 2:
+        raise ValueError(
+            f"Lines {lines[names[-2]]} and {lines[names[-1]]} both look like a header. "
+            f"Remove one, or pass --skip {lines[names[-1]] - 1}."
+        )
+    if names:
+        return names[-1], names[-1] + 1
+    if header:
+        return min(start, len(kinds) - 1), start + 1
+    if kinds[start : start + 1] == ["mixed"]:
+        column = next(c for c in body.numeric if not is_number(body.rows[start][c]))
+        raise ValueError(
+            f"Line {lines[start]} has {body.rows[start][column]!r} in column {column + 1} among "
+            "numbers, so it may be a header or data. Pass --header or --no-header."
+        )
+    return None, start
+
+
+def _aligned(header: _Row, width: int) -> list[str]:
+    names = [str(cell) for cell in header]
+    if names[0].strip() == "#" and len(names) > width:  # as numpy.savetxt writes it
+        return names[1:]
+    return ["", *names] if len(names) == width - 1 else names
+
+
+def arrange(
+    rows: Sequence[_Row], lines: Sequence[int], delimiter: str | None, options: ReadOptions
+) -> Table:
+    """Drop empty rows and titles, and name the columns."""
+    # A row of empty cells is blank too, as spreadsheets write them.
+    kept = [at for at, row in enumerate(rows) if _length(row)]
+    rows, lines = [rows[at] for at in kept], [lines[at] for at in kept]
+    if not rows:
+        return Table(pd.DataFrame(), options)
+    body = _Body(rows, options)
+    header_at, start = _find_start(body, lines, options.header)
+    if titles := start - (header_at is not None):
+        warn(f"Took {counted(titles, 'line')} above the table for a title, and left it out.")
+    header = None if header_at is None else rows[header_at]
+    rows, lines = rows[start:], lines[start:]
+    if header is not None:
+        # With a delimiter at the end of each row, the short header is no sign of row names.
+        header = _aligned(header, max(map(_length, rows[:_SAMPLED_ROWS]), default=0))
+    width = body.width if header is None else max(len(header), 1)
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) > width and _length(row) > width:
+            raise ValueError(
+                f"Line {line} has {_length(row)} cells, but the table has {width} columns. "
+                "Put quotes round a cell that holds the delimiter, or pass --delimiter."
+            )
+    even = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
+    cells = pd.DataFrame(even, columns=range(width), dtype=object)
+    given = header or [""] * width
+    used = [c for c in range(width) if given[c].strip() or any(str(v).strip() for v in cells[c])]
+    given = [given[column] for column in used]
+    cells = cells[used].set_axis(distinct_names(given), axis=1)
+    return Table(cells, options, None if header is None else given, lines, delimiter)

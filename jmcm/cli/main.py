@@ -1,0 +1,143 @@
+"""The arguments of the command, and how it ends. Nothing heavy is imported here."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from jmcm import __version__
+from jmcm.exceptions import ClusteringWarning
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jmcm: error: {message}. See {self.prog} --help.\n")
+
+
+def _count(text: str, least: int = 1) -> int:
+    if not (text.isdecimal() and int(text) >= least):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+    return int(text)
+
+
+def _count_from_zero(text: str) -> int:
+    return _count(text, 0)
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _delimiter(text: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return mark
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, a whitespace table, Parquet, xlsx or .npy, gzipped or not; - is stdin",
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="a .csv, .tsv, .parquet or .xlsx file to write (default: CSV on standard output)",
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add = parser.add_argument_group("reading (each is detected unless given)").add_argument
+    add("--encoding", metavar="NAME", help="of a text file, such as cp1251")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
+    add("--skip", type=_count_from_zero, default=0, metavar="N", help="ignore the first N lines")
+    add("--missing", action="append", default=[], metavar="WORD", help="marks a missing value")
+    add("--sheet", metavar="NAME", help="of an xlsx file")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # Abbreviations would stop working whenever an option was added.
+    parser = _Parser(prog="jmcm", description="Find clusters of any shape.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jmcm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    fit, predict, demo = (
+        commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        for name, purpose in (
+            ("fit", "Cluster the rows of a table, and write it with a cluster column."),
+            ("predict", "Label the rows of a table with a saved model."),
+            ("demo", "Cluster three generated circles."),
+        )
+    )
+    predict.add_argument("model", metavar="MODEL", help="a file from fit --save or MCM.save")
+    for command, default in ((fit, "chosen from the data"), (predict, "as fitted")):
+        command.add_argument(
+            "-k", "--n-clusters", type=_count, metavar="K", help=f"default: {default}"
+        )
+        _add_table_options(command)
+    for name, purpose in (
+        ("--columns", "use only these columns: names, or positions from 1"),
+        ("--exclude", "use every numeric column but these"),
+    ):
+        fit.add_argument(name, action="append", default=[], metavar="A,B", help=purpose)
+    fit.add_argument(
+        "--bandwidth", type=_number_or_word, default="auto", help="auto, aicc or a number"
+    )
+    fit.add_argument(
+        "--min-cluster-size",
+        type=_number_or_word,
+        default="auto",
+        metavar="N",
+        help="smaller groups merge first",
+    )
+    fit.add_argument(
+        "--noise-threshold",
+        type=float,
+        metavar="P",
+        help="give cluster -1 to rows with a higher outlier score, such as 0.999",
+    )
+    fit.add_argument("--seed", type=_count_from_zero, default=0, metavar="N", help="default: 0")
+    fit.add_argument("--save", metavar="MODEL", help="save the model, for predict")
+    for command in (fit, demo):
+        command.add_argument("--plots", metavar="FOLDER", help="write four pictures here")
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jmcm: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        from jmcm.cli import commands
+
+        # Warnings wait for success, so that a mistake gives its one line and nothing else.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ClusteringWarning)
+            report = getattr(commands, arguments.command)(arguments)
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
+        return 1
+    except (ValueError, ArithmeticError, MemoryError) as error:
+        _say("error", str(error) or "There is not enough memory for this table.")
+        return 1
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _say("warning", message)
+    if not getattr(arguments, "quiet", False):
+        print(report, file=sys.stdout if arguments.command == "demo" else sys.stderr)
+    return 0

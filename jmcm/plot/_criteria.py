@@ -1,0 +1,68 @@
+"""The curves behind the choices of k and of the bandwidth."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from sklearn.utils.validation import check_is_fitted
+
+from jmcm.any_density import DensityClustering
+from jmcm.estimator import MCM
+from jmcm.plot._style import GREY, INK, axes_or_new, loss_axis, tree_and_cut
+
+
+def losses(
+    clustering: MCM | DensityClustering, n_clusters: int | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw, against k, the loss of the merge that leaves k - 1 clusters. Look for a drop.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> X, _ = jmcm.datasets.make_circles(random_state=0)
+    >>> jmcm.plot.losses(jmcm.MCM(n_clusters=3).fit(X)).get_xlabel()
+    'number of clusters, k'
+    """
+    tree, k = tree_and_cut(clustering, n_clusters)
+    ax, loss = axes_or_new(ax), tree.loss[: max(19, 2 * k)]
+    ax.plot(np.arange(len(loss)) + 2, loss, "o-", color=INK, markersize=4, clip_on=False)
+    ax.axvline(k + 0.5, color=GREY, linestyle="--", label=f"cut at k = {k}")
+    loss_axis(ax, loss.max(initial=0), "loss of log-likelihood from k to k − 1")
+    ax.set_xlim(1, len(loss) + 2)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_xlabel("number of clusters, k")
+    ax.legend(frameon=False)
+    return ax
+
+
+def bandwidth_path(estimator: MCM, *, ax: Axes | None = None) -> Axes:
+    """Draw AICc at every bandwidth that was tried, with the modes found and the choice made.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> X, _ = jmcm.datasets.make_circles(random_state=0)
+    >>> jmcm.plot.bandwidth_path(jmcm.MCM(n_clusters=3).fit(X)).get_xlabel()
+    'bandwidth'
+    """
+    check_is_fitted(estimator)
+    ax, path = axes_or_new(ax), estimator.bandwidth_path_
+    finite = path[np.isfinite(path["aicc"])]
+    excess = finite["aicc"] - finite["aicc"].min()
+    ax.plot(finite["bandwidth"], excess, "o-", color=INK, markersize=4, clip_on=False)
+    counts = finite["n_modes"].dropna()
+    for step, count in counts.items():
+        place = (finite["bandwidth"][step], excess[step])
+        ax.annotate(str(count), place, (0, 6), textcoords="offset points", ha="center", size=8)
+    chosen = estimator.bandwidth_
+    ax.axvline(chosen, color=GREY, linestyle="--", label=f"chosen: {chosen:.3g}")
+    if len(counts):
+        ax.plot([], [], " ", label="numbers count modes")
+    loss_axis(ax, excess.to_numpy().max(initial=0), "AICc above its least")
+    ax.set_xscale("log")
+    if path["bandwidth"].max() < 100 * path["bandwidth"].min():
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_xlabel("bandwidth")
+    ax.legend(frameon=False, loc="lower right")
+    return ax
