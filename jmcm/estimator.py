@@ -45,6 +45,8 @@ class MCM(ClusterMixin, BaseEstimator):
         The principal components to keep. "auto" reduces only above 10 columns; None never does.
     unskew : bool
         Whether to give skewed columns a log-like scale.
+    decorrelate : bool
+        Whether to share a full covariance, not a diagonal one, if groups are strongly correlated.
     step_size : float
         Modal EM's α, in (0, 1]. Smaller steps follow the gradient flow more closely.
     noise_threshold : float or None
@@ -97,6 +99,7 @@ class MCM(ClusterMixin, BaseEstimator):
         merge_order: str = "auto",
         n_dimensions: int | str | None = "auto",
         unskew: bool = True,
+        decorrelate: bool = True,
         step_size: float = 1.0,
         noise_threshold: float | None = None,
         summary_size: int = 4096,
@@ -111,6 +114,7 @@ class MCM(ClusterMixin, BaseEstimator):
         self.merge_order = merge_order
         self.n_dimensions = n_dimensions
         self.unskew = unskew
+        self.decorrelate = decorrelate
         self.step_size = step_size
         self.noise_threshold = noise_threshold
         self.summary_size = summary_size

@@ -17,7 +17,7 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.morse.graph import ModeGraph, connect_modes, warn_if_incomplete
 from jmcm.morse.modes import ModeAtlas
 from jmcm.morse.saddles import MOST_STARTS, collect_critical_points
-from jmcm.pipeline.bandwidth import choose_bandwidth
+from jmcm.pipeline.bandwidth import choose_density
 from jmcm.pipeline.chart import Chart
 from jmcm.pipeline.fitting import summarise_rows
 from jmcm.pipeline.settings import Job, Settings
@@ -63,7 +63,7 @@ def fit_mixture(
     """
     check_parameters({"bandwidth": bandwidth})
     rows = check_rows(X)
-    settings = Settings(bandwidth=bandwidth, n_dimensions=None, unskew=False)
+    settings = Settings(bandwidth=bandwidth, n_dimensions=None, unskew=False, decorrelate=False)
     job = Job(settings, Engine.local(), Hosts(), np.random.default_rng(draw_seed(random_state)))
     with one_blas_thread():
         frame, unit, summary = summarise_rows(
@@ -74,7 +74,7 @@ def fit_mixture(
                 f"Columns {np.flatnonzero(frame.measured == 0).tolist()} are constant or copy "
                 "others, so the rows have no density. Drop them, or use MCM, which does."
             )
-        fitted = choose_bandwidth(summary, unit, job).mixture
+        fitted = choose_density(frame, unit, summary, job)[2].mixture
     return Mixture(
         frame.to_user(fitted.centres), fitted.log_weights, fitted.scales @ frame.backward
     )
@@ -146,7 +146,7 @@ def find_critical_points(
     scales: ArrayLike | None = None,
     random_state: Any = 0,
 ) -> np.ndarray:
-    """Return the critical points of one Morse index that starts among the rows reach, highest first.
+    """Return the critical points of one Morse index in the region of the rows, highest first.
 
     The index counts the directions in which the density falls: ``d`` at a mode, ``d - 1`` at a
     saddle between modes, and 0 at a minimum.

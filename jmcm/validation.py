@@ -48,6 +48,7 @@ _RULES: dict[str, _Rule] = {
         f'"auto", None or an integer from 1 to {MOST_DIMENSIONS}',
     ),
     "unskew": _FLAG,
+    "decorrelate": _FLAG,
     "step_size": (lambda v: _is_number(v, 0, 1), "above 0 and at most 1"),
     "noise_threshold": (
         lambda v: v is None or _is_number(v, 0, 1),
@@ -139,7 +140,8 @@ def check_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
     bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
     if len(bad):
         raise ValueError(
-            f"sample_weight must be finite and not negative, but row {bad[0]} has {weights[bad[0]]}."
+            "sample_weight must be finite and not negative, "
+            f"but row {bad[0]} has {weights[bad[0]]}."
         )
     if not weights.any():
         raise ValueError("Every sample_weight is zero; at least one must be positive.")

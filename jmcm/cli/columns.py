@@ -76,7 +76,7 @@ def for_fit(table: Table, chosen: Sequence[str], excluded: Sequence[str]) -> pd.
         found = _numeric_columns(table, excluded)
     if not found:
         raise ValueError(
-            f"No column of numbers is left to cluster. The columns are: {listed(list(table.cells))}."
+            f"There is no column of numbers to cluster in: {listed(list(table.cells))}."
         )
     for name, column in found.items():
         if _looks_like_id(name, column):

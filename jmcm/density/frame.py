@@ -48,6 +48,11 @@ class Frame:
     def to_user(self, points: np.ndarray) -> np.ndarray:
         return self.warp.undo(points @ self.backward + self.offset)
 
+    def turned(self, axes: np.ndarray) -> "Frame":
+        """Return the frame whose coordinates are this one's times a map that keeps volumes."""
+        backward = np.linalg.solve(axes, self.backward)
+        return dataclasses.replace(self, forward=self.forward @ axes, backward=backward)
+
     def divided_by(self, scales: np.ndarray) -> "Frame":
         """Return the frame whose coordinates are this one's over ``scales``."""
         return dataclasses.replace(

@@ -32,6 +32,10 @@ class Summary:
     unit_weight: Leaf  # the weight that counts as one observation
 
     @property
+    def n_features(self) -> int:
+        return self.points.shape[1]
+
+    @property
     def n_observations(self) -> float:
         return float(self.weights.sum() / self.unit_weight)
 

@@ -16,8 +16,9 @@ _DECISIVE_RATIO = 4.0
 _DECISIVE_Z = 3.0
 _OBVIOUS_RATIO = 50.0
 _OBVIOUS_PROMINENCE = 2.3  # a valley ten times lower than its peaks
-_CHANCE_LOSS = 3.0  # what one spurious mode is worth, in nats
-_LEAST_Z = 3.5
+_CHANCE_LOSS = 1.0  # what one spurious mode is worth, in nats
+_LEAST_Z = 3.0
+_MOST_DEPTH = 2.0  # in nats per row; a wider gap is no more of a gap
 _STRUCTURE_MARGIN = 1.25
 
 
@@ -55,26 +56,45 @@ def best_tree_for(trees: Sequence[MergeTree], k: int) -> int:
     return max(range(len(trees)), key=merit) if k > 1 else 0
 
 
+def _large_splits(tree: MergeTree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the size, z and mean loss per row of the splits that leave no small cluster."""
+    size, z, loss = (field[: tree.n_large - 1] for field in (tree.size, tree.z, tree.loss))
+    return size, z, np.minimum(loss / size, _MOST_DEPTH)
+
+
+def _has_structure(tree: MergeTree, n_features: int) -> bool:
+    _, z, depth = _large_splits(tree)
+    # On a line one chance gap makes a deep valley, so there depth adds no evidence.
+    evidence = z * (1 + depth) / _STRUCTURE_MARGIN if n_features > 1 else z
+    return bool(np.any((evidence > noise_z(tree.n_occupied)) & (z >= _LEAST_Z)))
+
+
 def _jumps(tree: MergeTree, unit_weight: float) -> np.ndarray:
-    """Score each k from 2 up by the jump in loss after it; minus infinity where it is noise."""
-    splits = slice(tree.n_large - 1)
-    loss, z = tree.loss[splits] / unit_weight, tree.z[splits]
-    depth = np.minimum(tree.loss[splits] / tree.size[splits], 2)
-    if not np.any(z * (1 + depth) > _STRUCTURE_MARGIN * noise_z(tree.n_occupied)):
-        return np.array([-np.inf])
-    kept = np.maximum(np.minimum.accumulate(loss), 1e-300)
-    merged = np.maximum.accumulate(np.append(loss[1:], 0)[::-1])[::-1]
-    jumps = np.log(kept / (merged + _CHANCE_LOSS)) + 0.5 * np.log(np.arange(len(loss)) + 2)
-    return np.where(z >= _LEAST_Z, jumps, -np.inf)
+    """Return, for each k from 2 up, the weakest split kept over the strongest one left out."""
+    size, z, depth = _large_splits(tree)
+    size = size / unit_weight
+    strength = depth * size**2 * z
+    left_out = np.maximum.accumulate(np.append(strength[1:], 0)[::-1])[::-1]
+    jumps = np.minimum.accumulate(strength) / (left_out + _CHANCE_LOSS * size * _LEAST_Z)
+    # Among more clusters the weakest is weaker by chance alone.
+    return np.where(z >= _LEAST_Z, jumps * np.sqrt(np.arange(len(z)) + 2), 0)
 
 
-def choose_k(trees: Sequence[MergeTree], unit_weight: float) -> tuple[int, int]:
-    """Return the tree with the sharpest jump in loss, and the number of clusters there."""
-    jumps = [_jumps(tree, unit_weight) for tree in trees]
-    best = int(np.argmax([jump.max() for jump in jumps]))
-    if jumps[best].max() == -np.inf:
-        return 0, 1
-    tree = trees[best]
+def choose_k(trees: Sequence[MergeTree], unit_weight: float, n_features: int) -> tuple[int, int]:
+    """Return the k whose jumps, summed over the trees, are greatest, after its best tree."""
+    votes = np.zeros((len(trees), max(tree.n_large for tree in trees)))
+    for steps_finer, tree in enumerate(trees):
+        if _has_structure(tree, n_features):
+            discount = math.exp(-0.2 * steps_finer)
+            votes[steps_finer, 1 : tree.n_large] = discount * _jumps(tree, unit_weight)
+    winner = int(votes.sum(axis=0).argmax())
+    return int(votes[:, winner].argmax()), winner + 1
+
+
+def confirm_k(tree: MergeTree, k: int, n_features: int) -> int:
+    """Check a choice of k against the final tree, which has every saddle and every row."""
+    if not _has_structure(tree, n_features):
+        return 1
     # A split beyond doubt is kept, however much larger the ones before it are.
-    certain = np.append(tree.z[: tree.n_large - 1] > noise_z(tree.n_occupied), False)
-    return best, max(int(jumps[best].argmax()) + 2, int(certain.argmin()) + 1)
+    certain = np.append(_large_splits(tree)[1] > noise_z(tree.n_occupied), False)
+    return max(min(k, int(tree.n_large)), int(certain.argmin()) + 1)

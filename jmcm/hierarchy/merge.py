@@ -37,9 +37,8 @@ class MergeRule:
             min_size = min(_FEWEST_OBSERVATIONS * unit_weight, room)
         else:
             min_size = min_cluster_size if min_cluster_size > 1 else 0
-        return cls(
-            min_size * (1 - 1e-9), merge_order == "loss", unit_weight
-        )  # sums of weights round
+        # A little less, because sums of weights round.
+        return cls(min_size * (1 - 1e-9), merge_order == "loss", unit_weight)
 
 
 def noise_z(n_modes: int) -> float:

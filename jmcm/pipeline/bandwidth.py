@@ -5,11 +5,13 @@ import warnings
 
 import numpy as np
 
-from jmcm._types import record
+from jmcm._types import Leaf, record
 from jmcm.density.fit import MOST_ROUNDS, Fit, Fitter
+from jmcm.density.frame import Frame
 from jmcm.density.mixture import Mixture
 from jmcm.density.path import fit_at, least_aicc, past_aicc, walk
 from jmcm.density.summary import Summary
+from jmcm.density.tilt import tilt, tilted_axes
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.choice import best_tree_for, choose_k, is_obvious
 from jmcm.hierarchy.tree import MergeTree
@@ -28,6 +30,7 @@ class Choice:
 
     mixture: Mixture
     path: Path
+    n_clusters: Leaf = 0  # what the trees along the path voted for; zero if there was no vote
 
 
 class _Search:
@@ -65,19 +68,22 @@ class _Search:
             return False
         return enough
 
-    def best(self) -> int:
+    def best(self) -> tuple[int, int]:
+        """Return the position of the fit to keep, and the k that was voted for, if any."""
         settings, first = self.job.settings, least_aicc(self.fits)
         if settings.bandwidth != "auto" or settings.n_clusters == 1:
-            return first
-        if settings.n_clusters is None:
-            return first + choose_k(self.candidates(), self.summary.unit_weight)[0]
-        return first + best_tree_for(self.candidates(), settings.n_clusters)
+            return first, 0
+        if settings.n_clusters is not None:
+            return first + best_tree_for(self.candidates(), settings.n_clusters), 0
+        summary = self.summary
+        best, k = choose_k(self.candidates(), summary.unit_weight, summary.n_features)
+        return first + best, k
 
     def path(self, chosen: int, unit: float) -> Path:
         steps, fits = np.arange(len(self.fits)), self.fits
         # The criteria move to the user's units, so that they compare with score_samples.
         n = self.summary.n_observations
-        shift = n * self.summary.points.shape[1] * math.log(unit)
+        shift = n * self.summary.n_features * math.log(unit)
         return Path(
             bandwidth=unit * np.array([fit.bandwidth for fit in fits]),
             n_components=np.array([fit.n_components for fit in fits]),
@@ -92,23 +98,23 @@ class _Search:
         )
 
 
-def choose_bandwidth(summary: Summary, unit: float, job: Job) -> Choice:
-    """Fit the mixture that the settings ask for. ``unit`` is a working length in the user's units."""
+def _search(summary: Summary, unit: float, job: Job) -> _Search:
     search, bandwidth = _Search(summary, job), job.settings.bandwidth
     fitter = Fitter(summary, job.engine, job.rng)
-    with (
-        job.timing("density"),
-        progress_bar("fitting", None, " bandwidths", job.settings.progress) as bar,
-    ):
-        if isinstance(bandwidth, str):
-            for fit in walk(fitter):
-                search.fits.append(fit)
-                bar.update()
-                if search.finished():
-                    break
-        else:
-            search.fits.append(fit_at(fitter, bandwidth / unit))
-        chosen = search.best()
+    if not isinstance(bandwidth, str):
+        search.fits.append(fit_at(fitter, bandwidth / unit))
+        return search
+    with progress_bar("fitting", None, " bandwidths", job.settings.progress) as bar:
+        for fit in walk(fitter):
+            search.fits.append(fit)
+            bar.update()
+            if search.finished():
+                break
+    return search
+
+
+def _choose(search: _Search, unit: float) -> Choice:
+    chosen, n_clusters = search.best()
     if not search.fits[chosen].converged:
         warnings.warn(
             f"The mixture was still improving after {MOST_ROUNDS} rounds, or at the limit on its "
@@ -116,4 +122,21 @@ def choose_bandwidth(summary: Summary, unit: float, job: Job) -> Choice:
             ClusteringWarning,
             stacklevel=2,
         )
-    return Choice(search.fits[chosen].mixture, search.path(chosen, unit))
+    return Choice(search.fits[chosen].mixture, search.path(chosen, unit), n_clusters)
+
+
+def choose_density(
+    frame: Frame, unit: float, summary: Summary, job: Job
+) -> tuple[Frame, Summary, Choice]:
+    """Fit the mixture that the settings ask for, turning the axes if its groups are tilted.
+
+    ``unit`` is a working length in the user's units.
+    """
+    with job.timing("density"):
+        search = _search(summary, unit, job)
+        if job.settings.decorrelate:
+            axes = tilted_axes(search.fits[least_aicc(search.fits)].mixture, summary)
+            if axes is not None:
+                frame, summary = frame.turned(axes), tilt(summary, axes)
+                search = _search(summary, unit, job)
+        return frame, summary, _choose(search, unit)

@@ -96,7 +96,8 @@ class Chart:
         for row in np.flatnonzero(~np.isfinite(heights))[:1]:
             value = "NaN" if np.isnan(heights[row]) else heights[row]
             raise ValueError(
-                f"log_density returned {value} at row {row}, {rows[row]}; it must be finite at every row."
+                f"log_density returned {value} at row {row}, {rows[row]}; "
+                "it must be finite at every row."
             )
         if step_size is not None:
             return cls(
@@ -117,8 +118,9 @@ class Chart:
         modes = atlas.assign(self.points)
         for row in np.flatnonzero(modes < 0)[:1]:
             raise ValueError(
-                f"The ascent from row {row} ran into NaN or infinity in log_density or its gradient. "
-                "The density must be smooth, and bounded above, with its modes inside its support."
+                f"The ascent from row {row} ran into NaN or infinity in log_density or its "
+                "gradient. The density must be smooth, and bounded above, with its modes inside "
+                "its support."
             )
         self.refuse_flat_tops(atlas)
         if atlas.n_unfinished:
@@ -139,8 +141,8 @@ class Chart:
         flat = (weakest >= _FLAT_RATIO * strongest) & (-weakest * spread < _FLAT_FALL)
         for top in atlas.points[flat][:1]:
             raise ValueError(
-                f"The density has a flat ridge or plateau, or rises without bound, near {top * self.scales}: "
-                "its Hessian is singular there, so it is no Morse function and has no isolated mode. "
+                "The density has a flat ridge or plateau, or rises without bound, near "
+                f"{top * self.scales}: its Hessian is singular there, so it has no isolated mode. "
                 "Remove the direction in which it does not vary, or add a weak prior."
             )
 
@@ -148,11 +150,8 @@ class Chart:
         """Return likely places for saddles: low points between modes, and ties of components."""
         seeds = [self.points[:0]]
         if len(modes) > 1:
-            seeds.append(
-                lowest_points(self.terrain, *modes[neighbouring_pairs(modes, _PATH_NEIGHBOURS).T])[
-                    0
-                ]
-            )
+            pairs = neighbouring_pairs(modes, _PATH_NEIGHBOURS)
+            seeds.append(lowest_points(self.terrain, *modes[pairs.T])[0])
         if self.mixture is not None and len(self.mixture.log_weights) <= _MOST_PAIRED_COMPONENTS:
             unit, live = self.mixture.unit(), np.isfinite(self.mixture.log_weights)
             seeds.append(

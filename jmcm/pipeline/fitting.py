@@ -8,10 +8,10 @@ import numpy as np
 from jmcm.density.frame import Frame, choose_frame
 from jmcm.density.sample import draw_sample
 from jmcm.density.summary import Summary, summarise
-from jmcm.hierarchy.choice import choose_k
+from jmcm.hierarchy.choice import choose_k, confirm_k
 from jmcm.hierarchy.mass import Mass
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
-from jmcm.pipeline.bandwidth import Choice, choose_bandwidth
+from jmcm.pipeline.bandwidth import Choice, choose_density
 from jmcm.pipeline.labelling import MODE_DTYPE, Labeller, basins_by_slab
 from jmcm.pipeline.result import Fitted
 from jmcm.pipeline.settings import Job
@@ -36,15 +36,16 @@ def summarise_rows(source: Source, job: Job) -> tuple[Frame, float, Summary]:
         frame = choose_frame(sample, settings.n_dimensions, settings.unskew, float(eps))
         summary = summarise(source, sample, frame, settings.summary_size, job.engine, job.hosts)
         log_volume = np.average(frame.log_volume(sample.rows), weights=sample.weights)
-    return frame, math.exp(-log_volume / summary.points.shape[1]), summary
+    return frame, math.exp(-log_volume / summary.n_features), summary
 
 
 def fit_rows(source: Source, job: Job) -> Fitted:
     """Run every stage on this host's rows, with those of the other hosts if there are any."""
     frame, unit, summary = summarise_rows(source, job)
-    choice = choose_bandwidth(summary, unit, job)
+    frame, summary, choice = choose_density(frame, unit, summary, job)
+    found = survey(choice.mixture, summary, job, thorough=True)
     # Hosts do the same sums, but unlike devices may round them differently.
-    choice, found = job.hosts.agree((choice, survey(choice.mixture, summary, job, thorough=True)))
+    frame, summary, choice, found = job.hosts.agree((frame, summary, choice, found))
     found, modes = _count_every_row(source, frame, summary, found, job)
     fitted = assemble(frame, unit, summary, choice, found, job)
     return with_rows(fitted, source, np.argsort(found.tree.order).astype(MODE_DTYPE)[modes], job)
@@ -75,7 +76,8 @@ def assemble(
     """Settle k, and number the modes so that mode i founds cluster i."""
     warn_if_incomplete(found.graph)
     settings, tree, mass = job.settings, found.tree, found.mass
-    wanted = settings.n_clusters or choose_k([tree], summary.unit_weight)[1]
+    voted = int(choice.n_clusters) or choose_k([tree], summary.unit_weight, summary.n_features)[1]
+    wanted = settings.n_clusters or confirm_k(tree, voted, summary.n_features)
     return Fitted(
         frame=frame,
         bandwidth_unit=unit,

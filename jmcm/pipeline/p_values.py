@@ -22,7 +22,7 @@ _REACHES = np.geomspace(0.1, 1.5, 9)  # in distances from the saddle to the fart
 def _contrasts(
     points: np.ndarray, weights: np.ndarray, saddle: np.ndarray, sides: np.ndarray, width: float
 ) -> np.ndarray:
-    """Return the sum and the sum of squares, over the rows, of each side's window less the saddle's."""
+    """Sum each side's window less the saddle's, and the square of that, over the rows."""
     windows = np.exp(-0.5 * cdist(np.vstack([saddle, sides]), points, "sqeuclidean") / width**2)
     contrast = windows[1:] - windows[0]
     return np.stack([contrast @ weights, contrast**2 @ weights])

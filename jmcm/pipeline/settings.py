@@ -21,6 +21,7 @@ class Settings:
     merge_order: str = "auto"
     n_dimensions: int | str | None = "auto"
     unskew: bool = True
+    decorrelate: bool = True
     step_size: float = 1.0
     noise_threshold: float | None = None
     summary_size: int = 4096

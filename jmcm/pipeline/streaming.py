@@ -15,7 +15,7 @@ from jmcm.density.summary import Summary, compress, pool, summarise
 from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.exceptions import ClusteringWarning
 from jmcm.morse.terrain import log_densities
-from jmcm.pipeline.bandwidth import Choice, choose_bandwidth
+from jmcm.pipeline.bandwidth import Choice, choose_density
 from jmcm.pipeline.fitting import assemble, with_rows
 from jmcm.pipeline.labelling import Labeller
 from jmcm.pipeline.result import Fitted
@@ -47,13 +47,16 @@ def add_rows(
     search = summary.weights.sum() >= _GROWTH * fitted.weight_at_search or _surprises(
         fitted, batch, job
     )
+    frame, unit = fitted.frame, fitted.bandwidth_unit
     if search:
-        choice = choose_bandwidth(summary, fitted.bandwidth_unit, job)
+        frame, summary, choice = choose_density(frame, unit, summary, job)
     else:
         with job.timing("density"):
-            choice = Choice(_refined(fitted.mixture, summary, job, optimizer), fitted.path)
-    choice, found = job.hosts.agree((choice, survey(choice.mixture, summary, job, thorough=True)))
-    updated = assemble(fitted.frame, fitted.bandwidth_unit, summary, choice, found, job)
+            mixture = _refined(fitted.mixture, summary, job, optimizer)
+        choice = Choice(mixture, fitted.path, fitted.n_clusters if fitted.n_clusters > 1 else 0)
+    found = survey(choice.mixture, summary, job, thorough=True)
+    frame, summary, choice, found = job.hosts.agree((frame, summary, choice, found))
+    updated = assemble(frame, unit, summary, choice, found, job)
     if not search:
         updated = dataclasses.replace(updated, weight_at_search=fitted.weight_at_search)
     with job.timing("labelling"):
@@ -95,7 +98,8 @@ def _refined(
     gain = shares @ (_log_density(refined, summary, job) - _log_density(mixture, summary, job))
     if not gain > -0.1:
         warnings.warn(
-            "The optimizer made the mixture worse, so its steps were dropped. Lower its learning rate.",
+            "The optimizer made the mixture worse, so its steps were dropped. "
+            "Lower its learning rate.",
             ClusteringWarning,
             stacklevel=2,
         )

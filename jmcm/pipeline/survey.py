@@ -60,7 +60,7 @@ def merge_rule(settings: Settings, summary: Summary) -> MergeRule:
     rule = MergeRule.of(
         settings.min_cluster_size, settings.merge_order, settings.n_clusters, total, unit
     )
-    log_kernel_volume = 0.5 * summary.points.shape[1] * math.log(4 * math.pi)
+    log_kernel_volume = 0.5 * summary.n_features * math.log(4 * math.pi)
     return dataclasses.replace(
         rule, log_window=math.log(summary.n_observations) + log_kernel_volume
     )

@@ -49,18 +49,22 @@ def bandwidth_path(estimator: MCM, *, ax: Axes | None = None) -> Axes:
     finite = path[np.isfinite(path["aicc"])]
     excess = finite["aicc"] - finite["aicc"].min()
     ax.plot(finite["bandwidth"], excess, "o-", color=INK, markersize=4, clip_on=False)
-    counts = finite["n_modes"].dropna()
+    top = 2 * max(excess.to_numpy().max(initial=0), 1)
+    if len(infinite := path["bandwidth"].drop(finite.index)):
+        ax.plot(infinite, np.full(len(infinite), top), "^", color=GREY, label="AICc is infinite")
+    counts = path["n_modes"].dropna()
     for step, count in counts.items():
-        place = (finite["bandwidth"][step], excess[step])
-        ax.annotate(str(count), place, (0, 6), textcoords="offset points", ha="center", size=8)
+        place = (path["bandwidth"][step], excess.get(step, top))
+        ax.annotate(str(count), place, (4, 4), textcoords="offset points", size=8)
     chosen = estimator.bandwidth_
     ax.axvline(chosen, color=GREY, linestyle="--", label=f"chosen: {chosen:.3g}")
     if len(counts):
         ax.plot([], [], " ", label="numbers count modes")
-    loss_axis(ax, excess.to_numpy().max(initial=0), "AICc above its least")
+    loss_axis(ax, top, "AICc above its least")
     ax.set_xscale("log")
     if path["bandwidth"].max() < 100 * path["bandwidth"].min():
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+        wide = path["bandwidth"].max() > 4 * path["bandwidth"].min()
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)) if wide else MaxNLocator(6))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel("bandwidth")
