@@ -45,8 +45,11 @@ def t4_8k() -> Labelled:
 
 
 def gaussians(n_rows: int, n_features: int = 8, dtype: type = np.float64) -> Labelled:
-    """Draw from ten unit Gaussians whose centres come from N(0, 3²)."""
-    rng = np.random.default_rng(0)
+    """Draw from ten unit Gaussians whose centres come from N(0, 3²).
+
+    With seed 0 two centres are so close that even the true density scores an ARI of 0.986.
+    """
+    rng = np.random.default_rng(1)
     centres, labels = rng.normal(0, 3, (10, n_features)), rng.integers(10, size=n_rows)
     return (centres[labels] + rng.normal(size=(n_rows, n_features))).astype(dtype), labels + 1
 

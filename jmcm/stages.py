@@ -166,7 +166,7 @@ def find_critical_points(
     rng = np.random.default_rng(draw_seed(random_state))
     seeds = chart.points[rng.permutation(len(chart.points))[:1024]]
     found, complete = collect_critical_points(
-        chart.terrain, int(index), seeds, chart.points, rng, lambda _: True
+        chart.terrain, int(index), seeds, chart.points, rng, lambda _: (True, True)
     )
     if not complete:
         message = f"The search was still finding points at its cap of {MOST_STARTS} starts."

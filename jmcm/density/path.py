@@ -44,12 +44,13 @@ def fit_at(fitter: Fitter, bandwidth: float) -> Fit:
     return fit
 
 
-def least_aicc(fits: Sequence[Fit]) -> int:
-    """Return the position of the paper's choice.
+def least_aicc(fits: Sequence[Fit], slack: float = 0.0) -> int:
+    """Return the position of the widest fit within ``slack`` of the paper's choice.
 
-    With so few rows that AICc is infinite throughout, that is the widest.
+    With so few rows that AICc is infinite throughout, that is the widest of all.
     """
-    return int(np.argmin([fit.aicc for fit in fits]))
+    criteria = np.array([fit.aicc for fit in fits])
+    return int(np.argmax(criteria <= criteria.min() + slack))
 
 
 def past_aicc(fits: Sequence[Fit]) -> bool:

@@ -40,6 +40,12 @@ class Summary:
         return float(self.weights.sum() / self.unit_weight)
 
     @property
+    def coarseness(self) -> float:
+        """Zero if every distinct row is a point, and near one if a point stands for many."""
+        merged = self.cell_variance.any()
+        return max(1 - len(self.points) / self.n_observations, 0) if merged else 0.0
+
+    @property
     def hidden_variance(self) -> np.ndarray:
         return self.cell_variance + self.rounding_variance
 

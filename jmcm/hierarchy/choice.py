@@ -9,13 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmcm.hierarchy.merge import noise_z
+from jmcm.hierarchy.merge import noise_z, padded_loss
 from jmcm.hierarchy.tree import MergeTree
 
 _DECISIVE_RATIO = 4.0
 _DECISIVE_Z = 3.0
 _OBVIOUS_RATIO = 50.0
 _OBVIOUS_PROMINENCE = 2.3  # a valley ten times lower than its peaks
+_OVERWHELMING_RATIO = 5000.0  # so great that the depth of the valleys no longer matters
 _CHANCE_LOSS = 1.0  # what one spurious mode is worth, in nats
 _LEAST_Z = 3.0
 _MOST_DEPTH = 2.0  # in nats per row; a wider gap is no more of a gap
@@ -24,7 +25,8 @@ _STRUCTURE_MARGIN = 1.25
 
 def _last_and_next(tree: MergeTree, k: int) -> tuple[float, float]:
     """Return the scores of the split that makes ``k`` clusters, and of the one after."""
-    scores = np.append((tree.loss * tree.size)[: tree.n_large - 1], 0)
+    loss = padded_loss(tree.loss, tree.size, tree.prominence)
+    scores = np.append((loss * tree.size)[: tree.n_large - 1], 0)
     return scores[k - 2], scores[k - 1]
 
 
@@ -33,11 +35,17 @@ def is_obvious(tree: MergeTree, k: int) -> bool:
     if tree.n_large < k:
         return False
     last, following = _last_and_next(tree, k)
+    deep = np.all(tree.prominence[: k - 1] > _OBVIOUS_PROMINENCE)
     return bool(
-        last > _OBVIOUS_RATIO * following
+        last > (_OBVIOUS_RATIO if deep else _OVERWHELMING_RATIO) * following
         and np.all(tree.z[: k - 1] > noise_z(tree.n_occupied))
-        and np.all(tree.prominence[: k - 1] > _OBVIOUS_PROMINENCE)
+        and (deep or tree.n_occupied > k)
     )
+
+
+def is_last_split(tree: MergeTree, k: int) -> bool:
+    """Return whether no split after the one that makes ``k`` clusters is beyond doubt."""
+    return not np.any(tree.z[k - 1 : tree.n_large - 1] > noise_z(tree.n_occupied))
 
 
 def best_tree_for(trees: Sequence[MergeTree], k: int) -> int:
@@ -47,6 +55,8 @@ def best_tree_for(trees: Sequence[MergeTree], k: int) -> int:
         tree = trees[steps_finer]
         if tree.n_large < k:
             return min(tree.n_occupied, k) - k, tree.n_large - k, -steps_finer
+        if is_obvious(tree, k):
+            return 3, -steps_finer
         last, following = _last_and_next(tree, k)
         if last > _DECISIVE_RATIO * following and tree.z[k - 2] > _DECISIVE_Z:
             return 2, math.log(last - _DECISIVE_RATIO * following) - 0.15 * steps_finer
@@ -58,7 +68,8 @@ def best_tree_for(trees: Sequence[MergeTree], k: int) -> int:
 
 def _large_splits(tree: MergeTree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the size, z and mean loss per row of the splits that leave no small cluster."""
-    size, z, loss = (field[: tree.n_large - 1] for field in (tree.size, tree.z, tree.loss))
+    loss = padded_loss(tree.loss, tree.size, tree.prominence)
+    size, z, loss = (field[: tree.n_large - 1] for field in (tree.size, tree.z, loss))
     return size, z, np.minimum(loss / size, _MOST_DEPTH)
 
 
@@ -88,7 +99,8 @@ def choose_k(trees: Sequence[MergeTree], unit_weight: float, n_features: int) ->
             discount = math.exp(-0.2 * steps_finer)
             votes[steps_finer, 1 : tree.n_large] = discount * _jumps(tree, unit_weight)
     winner = int(votes.sum(axis=0).argmax())
-    return int(votes[:, winner].argmax()), winner + 1
+    obvious = [winner > 0 and is_obvious(tree, winner + 1) for tree in trees]
+    return int(np.argmax(obvious if any(obvious) else votes[:, winner])), winner + 1
 
 
 def confirm_k(tree: MergeTree, k: int, n_features: int) -> int:

@@ -1,9 +1,9 @@
 """All that merging needs to know of the rows, in tables whose size does not depend on them."""
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from jmcm._types import Leaf, record
+from jmcm.spanning import highest_links
 
 _LOWEST_LEVEL = -1e30  # stands in for a density of zero
 
@@ -27,10 +27,9 @@ class Mass:
         The highest saddle on a cluster's border is always in the graph's maximum spanning
         tree, so that tree's heights are the only levels.
         """
-        pieces = DisjointSet(range(n_modes))
-        spanning = [s for s in np.argsort(-heights) if pieces.merge(*adjacency[s].tolist())]
-        if pieces.n_subsets > 1:
-            raise ValueError(f"The saddles leave the modes in {pieces.n_subsets} separate pieces.")
+        spanning = highest_links(n_modes, adjacency, heights)
+        if len(spanning) < n_modes - 1:
+            raise ValueError(f"The saddles leave the modes in {n_modes - len(spanning)} pieces.")
         levels = np.unique(np.maximum(heights[spanning], _LOWEST_LEVEL))
         return cls(levels, *np.zeros((2, n_modes, len(levels) + 1)))
 

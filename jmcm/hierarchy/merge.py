@@ -5,11 +5,14 @@ import math
 
 import numpy as np
 
+from jmcm._types import Leaf
 from jmcm.hierarchy.mass import Mass
 from jmcm.hierarchy.tree import MergeTree
 
 _EMPTY, _SMALL, _LARGE, _CERTAIN, _GONE = range(5)
 _FEWEST_OBSERVATIONS = 10
+_FLAT_SHARE = 0.05
+_LEAST_SHARE_ABOVE = 0.25  # of the rows that a Gaussian in the plane would have above a level
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +23,7 @@ class MergeRule:
     by_loss_alone: bool = True
     unit_weight: float = 1.0  # the weight of one observation
     log_window: float = math.inf  # times the density, the observations that one kernel sees
+    least_error: float = 0.0  # of a log-density, however many rows there are
 
     @classmethod
     def of(
@@ -44,6 +48,15 @@ class MergeRule:
 def noise_z(n_modes: int) -> float:
     """Return the z that the valleys of a unimodal density stay under, when it shows this many."""
     return 2.9 * math.sqrt(2 * math.log(n_modes + 3))
+
+
+def padded_loss(loss: Leaf, size: Leaf, prominence: Leaf) -> Leaf:
+    """Add to a loss a little of what a Gaussian in the plane would lose at that prominence.
+
+    In many dimensions almost no row lies near its peak, so the loss of a large and distinct
+    cluster can be exactly zero.
+    """
+    return loss + _FLAT_SHARE * size * (prominence + np.expm1(-prominence))
 
 
 class _Forest:
@@ -80,9 +93,12 @@ class _Forest:
         The square root of a count has a constant error, which gives the form.
         """
         prominence = max(self.peak[cluster] - self.levels[level], 0)
-        above = self.weight_above[self.cluster == cluster, level].sum() / self.rule.unit_weight
-        count = min(above, math.exp(min(self.rule.log_window + self.peak[cluster], 700)))
-        return prominence, math.sqrt(2 * count) * -math.expm1(-prominence / 2)
+        above = self.weight_above[self.cluster == cluster, level].sum()
+        above += _LEAST_SHARE_ABOVE * self.size[cluster] * -math.expm1(-prominence)
+        in_window = math.exp(min(self.rule.log_window + self.peak[cluster], 700))
+        count = min(above / self.rule.unit_weight, in_window)
+        z = math.sqrt(2 * count) * -math.expm1(-prominence / 2)
+        return prominence, min(z, prominence / (self.rule.least_error + 1e-9))
 
     def assess(self, cluster: int) -> None:
         """Find what truncating a cluster at its highest saddle would lose."""
@@ -91,10 +107,12 @@ class _Forest:
         already = self.loss_above[modes, self.truncated_at[modes]]
         loss = self.loss[cluster] = np.maximum(self.loss_above[modes, level] - already, 0).sum()
         size = self.size[cluster]
-        self.score[cluster] = loss if self.rule.by_loss_alone else loss * size
+        prominence, z = self.valley(cluster, level)
+        by_loss = self.rule.by_loss_alone
+        self.score[cluster] = loss if by_loss else padded_loss(loss, size, prominence) * size
         if size == 0 or size < self.rule.min_size:
             self.tier[cluster] = _SMALL if size else _EMPTY
-        elif self.rule.by_loss_alone or self.valley(cluster, level)[1] < self.certain_z:
+        elif by_loss or z < self.certain_z:
             self.tier[cluster] = _LARGE
         else:
             self.tier[cluster] = _CERTAIN

@@ -7,10 +7,11 @@ import numpy as np
 
 from jmcm._types import Leaf, record
 from jmcm.exceptions import ClusteringWarning
-from jmcm.morse.adjacency import lowest_points, missing_links, modes_beside, pieces
+from jmcm.morse.adjacency import lowest_points, missing_links, modes_beside
 from jmcm.morse.modes import ModeAtlas
 from jmcm.morse.newton import Search
 from jmcm.morse.saddles import MOST_STARTS, collect_critical_points
+from jmcm.spanning import highest_links
 
 
 @record
@@ -58,20 +59,25 @@ def connect_modes(
 
     Without ``rng`` only the seeds are searched, which is enough to compare densities.
     """
-    sides = [np.empty((0, 2), int)]
+    sides, levels = [np.empty((0, 2), int)], [np.empty(0)]
+    spanning: set[int] = set()
 
     def joins_two(adjacency: np.ndarray) -> np.ndarray:
         return (adjacency[:, 0] >= 0) & (adjacency[:, 0] != adjacency[:, 1])
 
-    def connects_all(new_saddles: Search) -> bool:
+    def review(new_saddles: Search) -> tuple[bool, bool]:
+        """Say whether the modes are connected, and whether a saddle that merging uses is new."""
         sides.append(modes_beside(atlas, new_saddles))
-        adjacency = np.concatenate(sides)
-        return not pieces(len(atlas.points), adjacency[joins_two(adjacency)]).any()
+        levels.append(new_saddles.log_density)
+        adjacency, heights = np.concatenate(sides), np.concatenate(levels)
+        useful = np.flatnonzero(joins_two(adjacency))
+        highest = useful[highest_links(len(atlas.points), adjacency[useful], heights[useful])]
+        changed = not spanning.issuperset(highest)
+        spanning.update(highest)
+        return len(highest) == len(atlas.points) - 1, changed
 
     index = anchors.shape[1] - 1
-    found, complete = collect_critical_points(
-        atlas.terrain, index, seeds, anchors, rng, connects_all
-    )
+    found, complete = collect_critical_points(atlas.terrain, index, seeds, anchors, rng, review)
     adjacency = np.concatenate(sides)
     useful = joins_two(adjacency)
     points, heights, adjacency = found.point[useful], found.log_density[useful], adjacency[useful]

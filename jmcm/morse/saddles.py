@@ -11,6 +11,7 @@ from jmcm.morse.terrain import Terrain
 
 FEWEST_STARTS = 256
 MOST_STARTS = 32768
+_CURIOUS_STARTS = 2048
 
 
 def distinct_finds(
@@ -30,17 +31,19 @@ def collect_critical_points(
     seeds: np.ndarray,
     anchors: np.ndarray,
     rng: np.random.Generator | None,
-    suffices: Callable[[Search], bool],
+    review: Callable[[Search], tuple[bool, bool]],
 ) -> tuple[Search, bool]:
     """Search from ``seeds``, then from random starts among ``anchors`` unless ``rng`` is None.
 
-    The random search ends when it has made a minimum of runs, has made as many again since its
-    last find, and ``suffices``, which is shown each batch of finds, is content. Return the
-    points, and whether that happened before the cap.
+    ``review`` is shown each batch of finds, and says whether those so far suffice and whether
+    this batch matters. The random search ends when they suffice, it has made a minimum of runs,
+    and it has made as many again since its last find. Many dimensions hold countless low
+    saddles, so in a long search only finds that matter count. Return the points, and whether
+    the search ended before its cap.
     """
     seeds = seeds if len(seeds) else anchors[:1]
     found, _ = distinct_finds(terrain, seeds, index, anchors[:0])
-    enough = suffices(found)
+    enough, _ = review(found)
     if rng is None:
         return found, enough
     n_runs = last_find = 0
@@ -48,8 +51,9 @@ def collect_critical_points(
         starts = random_starts(anchors, max(n_runs, FEWEST_STARTS), rng)
         new, runs = distinct_finds(terrain, starts, index, found.point)
         if len(runs):
-            last_find = n_runs + int(runs.max()) + 1
-            found, enough = join(found, new), suffices(new)
+            found, (enough, matters) = join(found, new), review(new)
+            if matters or n_runs < _CURIOUS_STARTS // 2:
+                last_find = n_runs + int(runs.max()) + 1
         n_runs += len(starts)
         if enough and n_runs >= 2 * last_find:
             return found, True

@@ -13,7 +13,7 @@ from jmcm.density.path import fit_at, least_aicc, past_aicc, walk
 from jmcm.density.summary import Summary
 from jmcm.density.tilt import tilt, tilted_axes
 from jmcm.exceptions import ClusteringWarning
-from jmcm.hierarchy.choice import best_tree_for, choose_k, is_obvious
+from jmcm.hierarchy.choice import best_tree_for, choose_k, is_last_split, is_obvious
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.pipeline.result import Path
 from jmcm.pipeline.settings import Job
@@ -22,6 +22,8 @@ from jmcm.source import progress_bar
 
 _MOST_STEPS_FINER = 11
 _AMPLE_COMPONENTS = 130
+# In nats per row. With the full n, AICc pays hundreds of components for less than this.
+_SLIGHT_GAIN = 0.01
 
 
 @record
@@ -41,8 +43,15 @@ class _Search:
         self.fits: list[Fit] = []
         self.trees: dict[int, MergeTree] = {}
 
+    @property
+    def anchor(self) -> int:
+        """The position of AICc's fit, which "auto" starts from."""
+        summary, auto = self.summary, self.job.settings.bandwidth == "auto"
+        slack = 2 * _SLIGHT_GAIN * summary.n_observations * summary.coarseness
+        return least_aicc(self.fits, slack if auto else 0)
+
     def candidates(self) -> list[MergeTree]:
-        steps = range(least_aicc(self.fits), len(self.fits))
+        steps = range(self.anchor, len(self.fits))
         for step in steps:
             if step not in self.trees:
                 mixture = self.fits[step].mixture
@@ -50,27 +59,34 @@ class _Search:
         return [self.trees[step] for step in steps]
 
     def finished(self) -> bool:
-        settings, best = self.job.settings, least_aicc(self.fits)
-        steps_finer, count = len(self.fits) - 1 - best, self.fits[-1].n_components
-        crowded = count > len(self.summary.points) / 2
-        if settings.bandwidth == "aicc" or settings.n_clusters == 1:
+        settings, summary, k = self.job.settings, self.summary, self.job.settings.n_clusters
+        if settings.bandwidth == "aicc" or k == 1:
             return past_aicc(self.fits)
+        steps_finer, count = len(self.fits) - 1 - self.anchor, self.fits[-1].n_components
         # Until the kernels are about as narrow as the groups, AICc is flat, not at its least.
-        ample = count > max(_AMPLE_COMPONENTS, 1.5 * self.fits[best].n_components)
-        enough = crowded or steps_finer >= _MOST_STEPS_FINER or (steps_finer >= 2 and ample)
-        k = settings.n_clusters
-        if k is None or not (enough or steps_finer >= 2):
-            return enough
+        ample = count > max(_AMPLE_COMPONENTS, 1.5 * self.fits[self.anchor].n_components)
+        enough = (
+            count > len(summary.points) / 2
+            or steps_finer >= _MOST_STEPS_FINER
+            or (steps_finer >= 2 and ample)
+        )
+        costly = count > _AMPLE_COMPONENTS and summary.coarseness > 0
+        if k is None:
+            if enough or not (costly and (steps_finer or count > 2 * _AMPLE_COMPONENTS)):
+                return enough
+            trees = self.candidates()
+            best, k = choose_k(trees, summary.unit_weight, summary.n_features)
+            return k > 1 and is_obvious(trees[best], k) and is_last_split(trees[best], k)
+        if not (enough or costly or steps_finer >= 2):
+            return False
         trees = self.candidates()
         if any(is_obvious(tree, k) for tree in trees):
             return True
-        if max(tree.n_occupied for tree in trees) < min(k, len(self.summary.points)):
-            return False
-        return enough
+        return enough and max(tree.n_occupied for tree in trees) >= min(k, len(summary.points))
 
     def best(self) -> tuple[int, int]:
         """Return the position of the fit to keep, and the k that was voted for, if any."""
-        settings, first = self.job.settings, least_aicc(self.fits)
+        settings, first = self.job.settings, self.anchor
         if settings.bandwidth != "auto" or settings.n_clusters == 1:
             return first, 0
         if settings.n_clusters is not None:
@@ -135,7 +151,7 @@ def choose_density(
     with job.timing("density"):
         search = _search(summary, unit, job)
         if job.settings.decorrelate:
-            axes = tilted_axes(search.fits[least_aicc(search.fits)].mixture, summary)
+            axes = tilted_axes(search.fits[search.anchor].mixture, summary)
             if axes is not None:
                 frame, summary = frame.turned(axes), tilt(summary, axes)
                 search = _search(summary, unit, job)

@@ -19,6 +19,9 @@ from jmcm.morse.starts import tie_points
 from jmcm.morse.terrain import Terrain, modal_em_stride
 from jmcm.pipeline.settings import Job, Settings
 
+# In nats. Cells leave ripples in the density that the count of rows would make significant.
+_RIPPLE = 0.05
+
 
 @record
 class Survey:
@@ -62,7 +65,9 @@ def merge_rule(settings: Settings, summary: Summary) -> MergeRule:
     )
     log_kernel_volume = 0.5 * summary.n_features * math.log(4 * math.pi)
     return dataclasses.replace(
-        rule, log_window=math.log(summary.n_observations) + log_kernel_volume
+        rule,
+        log_window=math.log(summary.n_observations) + log_kernel_volume,
+        least_error=_RIPPLE * summary.coarseness,
     )
 
 
