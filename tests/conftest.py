@@ -1,0 +1,48 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import jmcm
+from benchmarks import data
+from tests.helpers import two_blobs
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+# Workers and subprocesses share compiled code, which is most of the cost of the tests.
+_CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".cache" / "jax"),
+    "jax_persistent_cache_min_compile_time_secs": 0.1,
+}
+for name, value in _CACHE.items():
+    if name.upper() not in os.environ:
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    try:
+        data.folder()
+    except FileNotFoundError as error:
+        pytest.skip(str(error))
+    return data
+
+
+@pytest.fixture(scope="session")
+def circles():
+    """The rows, their circles, and a fit. Tests must not change them."""
+    X, y = jmcm.datasets.make_circles(random_state=0)
+    return X, y, jmcm.MCM(n_clusters=3).fit(X)
+
+
+@pytest.fixture(scope="session")
+def blobs():
+    X, y = two_blobs()
+    return X, y, jmcm.MCM(n_clusters=2).fit(X)

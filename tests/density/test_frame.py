@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+import jmcm
+from tests.helpers import ari, groups
+
+
+def test_skewed_columns_are_straightened_and_the_density_still_integrates_to_one():
+    X, y = groups([[0, 0], [2.5, 0], [0, 2.5]], 200, spread=0.4)
+    est = jmcm.MCM(3).fit(np.exp(X))
+    assert est.model_.frame.warp.bent.any() and ari(y, est.labels_) > 0.98
+    ticks = np.sinh(np.linspace(-2, 6, 300))
+    density = np.exp(est.score_samples(np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2)))
+    total = np.trapezoid(np.trapezoid(density.reshape(300, 300), ticks), ticks)
+    assert total == pytest.approx(1, abs=0.01)
+
+
+def test_many_columns_are_reduced_inside_the_model():
+    X, y = groups(np.random.default_rng(3).normal(0, 1.5, (3, 60)), 150)
+    est = jmcm.MCM().fit(X[::2])
+    assert est.model_.mixture.centres.shape[1] == 2
+    assert est.modes_.shape[1] == 60
+    assert ari(y[1::2], est.predict(X[1::2])) == 1
+
+
+def test_the_number_of_dimensions_can_be_set():
+    X, y = groups([[0, 0, 0], [6, 6, 6]], 100)
+    est = jmcm.MCM(2, n_dimensions=1).fit(X)
+    assert est.model_.transform(X).shape == (200, 1) and ari(y, est.labels_) == 1

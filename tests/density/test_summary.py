@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+import jmcm
+from tests.helpers import ari, groups
+
+
+@pytest.fixture(scope="module")
+def large():
+    X, y = groups([[0, 0], [8, 0], [4, 14]], [150_000, 149_970, 30])
+    return X, y, jmcm.MCM(3).fit(X)
+
+
+def test_the_summary_keeps_the_weight_mean_and_variance_of_all_rows(large):
+    X, _, est = large
+    summary, points = est._state.summary, est._state.frame.to_working(X)
+    assert len(summary.points) <= 4096
+    assert summary.weights.sum() == pytest.approx(len(X))
+    mean = np.average(summary.points, axis=0, weights=summary.weights)
+    between = np.average((summary.points - mean) ** 2, axis=0, weights=summary.weights)
+    np.testing.assert_allclose(mean, points.mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(between + summary.cell_variance, points.var(axis=0), rtol=1e-4)
+
+
+def test_one_row_in_ten_thousand_keeps_its_own_cluster(large):
+    _, y, est = large
+    assert ari(y, est.labels_) > 0.999
+    assert np.sum(est.labels_ == est.labels_[-1]) == 30
+
+
+def test_losses_are_those_of_every_row(large):
+    X, _, est = large
+    split = len(est.tree_.loss[: est.tree_.n_occupied - 1]) - 1
+    inside = est.cut(split + 2) == split + 1
+    level = est.graph_.saddle_log_density[est.tree_.saddle[split]]
+    expected = np.maximum(est.score_samples(X[inside]) - level, 0).sum()
+    assert est.tree_.loss[split] == pytest.approx(expected, rel=1e-3, abs=1e-3)
+    assert est.summary()["size"].sum() == len(X)
+
+
+@pytest.mark.parametrize("kind", ["normal", "uniform"])
+def test_the_cells_of_a_summary_make_no_clusters(kind):
+    X = getattr(np.random.default_rng(0), kind)(size=(60_000, 2))
+    assert jmcm.MCM(summary_size=1024).fit(X).n_clusters_ == 1

@@ -1,0 +1,34 @@
+"""The paper's studies, on fewer samples than the benchmark."""
+
+import numpy as np
+import pytest
+
+import jmcm
+from tests.helpers import ari
+
+
+@pytest.mark.parametrize(
+    "make, k, least",
+    [(jmcm.datasets.make_circles, 3, 0.995), (jmcm.datasets.make_quadrimodal, 4, 0.85)],
+)
+def test_generated_studies(make, k, least):
+    samples = [make(random_state=seed) for seed in range(5)]
+    assert np.mean([ari(y, jmcm.MCM(k).fit_predict(X)) for X, y in samples]) >= least
+
+
+@pytest.mark.parametrize("name, k, least", [("olive", 3, 0.99), ("wireless", 4, 0.92), ("t4_8k", 6, 0.99)])
+@pytest.mark.parametrize("given", [True, False])
+def test_real_studies(public_data, name, k, least, given):
+    X, y = getattr(public_data, name)()
+    est = jmcm.MCM(k if given else None).fit(X)
+    assert est.n_clusters_ == k
+    assert public_data.ari(y, est.labels_) >= least
+
+
+@pytest.mark.parametrize("name", ["sipu_spiral", "sipu_jain", "fcps_wingnut"])
+def test_auto_solves_what_aicc_oversmooths(public_data, name):
+    X, y = public_data.labelled_set(name)
+    est = jmcm.MCM(int(y.max())).fit(X)
+    path = est.bandwidth_path_
+    assert est.bandwidth_ < path["bandwidth"][path["aicc"].idxmin()]
+    assert public_data.ari(y, est.labels_) > 0.99
