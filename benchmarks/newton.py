@@ -20,7 +20,9 @@ def quadrimodal_density(point: jax.Array) -> jax.Array:
     weights, means, covariances = jmcm.datasets.quadrimodal_parameters()
     gaps = point[None, :] - means
     squares = jnp.sum(gaps[:, :, None] * np.linalg.inv(covariances) * gaps[:, None, :], axis=(1, 2))
-    return logsumexp(np.log(weights / np.sqrt(np.linalg.det(2 * np.pi * covariances))) - squares / 2)
+    return logsumexp(
+        np.log(weights / np.sqrt(np.linalg.det(2 * np.pi * covariances))) - squares / 2
+    )
 
 
 def main() -> None:

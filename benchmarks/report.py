@@ -28,4 +28,6 @@ def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
         f"\n{title}\n[{jax.device_count()} × {device.device_kind} ({device.platform}), "
         f"{os.cpu_count()} cores, jax {jax.__version__}]"
     )
-    print(table.to_string(index=False, na_rep="", float_format=f"{{:.{digits}f}}".format), flush=True)
+    print(
+        table.to_string(index=False, na_rep="", float_format=f"{{:.{digits}f}}".format), flush=True
+    )

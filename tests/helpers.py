@@ -44,7 +44,9 @@ def random_mixture(seed, n_features, n_components=6):
     scales = rng.uniform(0.7, 1.3, n_features)
     centres = rng.uniform(-4, 4, (n_components, n_features)) * (2 if n_features == 1 else 1)
     rows = centres[rng.choice(n_components, 300, p=weights)]
-    return jmcm.Mixture(centres, np.log(weights), scales), rows + scales * rng.normal(size=rows.shape)
+    return jmcm.Mixture(centres, np.log(weights), scales), rows + scales * rng.normal(
+        size=rows.shape
+    )
 
 
 def log_mixture(mixture, points):
@@ -60,7 +62,9 @@ def mixture_derivatives(mixture, point):
     logs = mixture.log_weights - 0.5 * ((pulls * mixture.scales) ** 2).sum(axis=1)
     shares = np.exp(logs - logsumexp(logs))
     gradient = shares @ pulls
-    hessian = pulls.T * shares @ pulls - np.outer(gradient, gradient) - np.diag(mixture.scales**-2.0)
+    hessian = (
+        pulls.T * shares @ pulls - np.outer(gradient, gradient) - np.diag(mixture.scales**-2.0)
+    )
     return gradient, hessian
 
 

@@ -16,11 +16,23 @@ def assert_points(found, expected, atol):
 def test_the_quadrimodal_density_gives_exactly_its_critical_points():
     X, y = jmcm.datasets.make_quadrimodal(random_state=0)
     result = jmcm.cluster_density(quadrimodal_density, X)
-    modes = [(-0.999027, -0.997202), (-0.962194, 1.01029), (0.983847, -0.976922), (0.993137, 1.0006)]
-    saddles = [(-0.795981, 0.373866), (-0.50668, 1.303442), (0.403875, 0.190445), (0.491747, -0.545226)]
+    modes = [
+        (-0.999027, -0.997202),
+        (-0.962194, 1.01029),
+        (0.983847, -0.976922),
+        (0.993137, 1.0006),
+    ]
+    saddles = [
+        (-0.795981, 0.373866),
+        (-0.50668, 1.303442),
+        (0.403875, 0.190445),
+        (0.491747, -0.545226),
+    ]
     assert_points(result.modes, modes, 1e-4)
     assert_points(result.saddles, saddles, 1e-4)
-    assert_points(jmcm.find_critical_points(quadrimodal_density, X, 0), [(-0.24547, 0.622063)], 1e-4)
+    assert_points(
+        jmcm.find_critical_points(quadrimodal_density, X, 0), [(-0.24547, 0.622063)], 1e-4
+    )
     heights = [-2.872694, -3.084506, -3.147667, -3.330397]
     np.testing.assert_allclose(result.graph.saddle_log_density, heights, atol=1e-4)
     assert ari(y, result.cut(4)) > 0.9
@@ -88,7 +100,9 @@ def test_critical_points_and_their_heights_are_differentiable(clustered):
 
 def test_derivatives_do_not_come_from_the_steps():
     def mode(a):
-        return jmcm.track_critical_points(lambda x: a * x[0] - jnp.exp(x[0]), [[np.log(2)]], n_steps=0)
+        return jmcm.track_critical_points(
+            lambda x: a * x[0] - jnp.exp(x[0]), [[np.log(2)]], n_steps=0
+        )
 
     position, height = jax.jacfwd(mode)(2.0)
     np.testing.assert_allclose([position[0, 0], height[0]], [0.5, np.log(2)], rtol=1e-5)
@@ -106,5 +120,7 @@ def test_losses_in_jax_are_the_trees_and_are_differentiable(clustered):
 def test_gradients_of_losses_are_finite_with_padding_and_far_rows(clustered):
     mixture, X, result = clustered
     X = np.vstack([X[:-1], [1e7, -1e7]])
-    gradients = jax.grad(lambda m, X: jmcm.merge_losses(m, X, result).sum(), (0, 1))(mixture.padded(8), X)
+    gradients = jax.grad(lambda m, X: jmcm.merge_losses(m, X, result).sum(), (0, 1))(
+        mixture.padded(8), X
+    )
     assert all(np.isfinite(leaf).all() and np.any(leaf) for leaf in jax.tree.leaves(gradients))

@@ -23,7 +23,9 @@ def test_the_model_passes_through_vmap_scan_and_export(blobs):
     model, batches = est.model_, jnp.asarray(X).reshape(4, 50, 2)
     expected = est.labels_.reshape(4, 50)
     np.testing.assert_array_equal(jax.vmap(model.predict)(batches), expected)
-    _, scanned = jax.lax.scan(lambda carried, rows: (carried, carried.predict(rows)), model, batches)
+    _, scanned = jax.lax.scan(
+        lambda carried, rows: (carried, carried.predict(rows)), model, batches
+    )
     np.testing.assert_array_equal(scanned, expected)
     exported = jax.export.export(jax.jit(lambda rows: model.predict(rows)))(batches)
     np.testing.assert_array_equal(exported.call(batches), expected)

@@ -16,7 +16,9 @@ def test_generated_studies(make, k, least):
     assert np.mean([ari(y, jmcm.MCM(k).fit_predict(X)) for X, y in samples]) >= least
 
 
-@pytest.mark.parametrize("name, k, least", [("olive", 3, 0.99), ("wireless", 4, 0.92), ("t4_8k", 6, 0.99)])
+@pytest.mark.parametrize(
+    "name, k, least", [("olive", 3, 0.99), ("wireless", 4, 0.92), ("t4_8k", 6, 0.99)]
+)
 @pytest.mark.parametrize("given", [True, False])
 def test_real_studies(public_data, name, k, least, given):
     X, y = getattr(public_data, name)()

@@ -4,19 +4,18 @@ import dataclasses
 import math
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 from scipy.spatial import KDTree
-from scipy.special import logsumexp
 
 from jmcm._types import Leaf, record
 from jmcm.density.cnm import Proposal, Rows, improve_kernel, propose_kernel
 from jmcm.density.mixture import Mixture
 from jmcm.density.summary import Summary
+from jmcm.density.weights import newton_weights
 from jmcm.device.engine import Engine
 from jmcm.device.padding import fitting_capacity, pad, row_capacity
 
-MOST_COMPONENTS = 900
+MOST_COMPONENTS = 1400
+_MOST_SLOTS = 1536
 MOST_ROUNDS = 60
 _FUSE_DISTANCE = 0.6  # in bandwidths; near-duplicates would inflate the count of parameters
 _WIDE = 150  # in bandwidths
@@ -46,27 +45,6 @@ def aicc(log_likelihood: float, n_components: int, n_features: int, n_observatio
     p = n_components * (n_features + 1) + n_features - 1
     room = n_observations - p - 1
     return -2 * log_likelihood + 2 * p + 2 * p * (p + 1) / room if room > 0 else math.inf
-
-
-def _newton_weights(proposal: Proposal, log_weights: np.ndarray) -> np.ndarray:
-    """Maximise the quadratic model of the log-likelihood over non-negative weights."""
-    usable = proposal.usable
-    log_gradient = proposal.log_gradient[usable].astype(float)
-    gram = proposal.gram[np.ix_(usable, usable)].astype(float)
-    norms = np.sqrt(np.maximum(np.diag(gram), 1e-30))
-    current = np.exp(log_weights[usable] + log_gradient) * norms
-    # Close components make the Gram matrix singular, so damp towards the current weights.
-    damping = 1e-4
-    factor = scipy.linalg.cholesky(gram / np.outer(norms, norms) + damping * np.eye(len(gram)))
-    linear = (2 - np.exp(np.minimum(-log_gradient, 30))) / norms + damping * current
-    image = scipy.linalg.solve_triangular(factor, linear, trans="T")
-    solution = scipy.optimize.nnls(factor, image, maxiter=30 * len(gram))[0] / norms
-    if not solution.any():
-        return log_weights
-    target = np.full(len(usable), -np.inf)
-    with np.errstate(divide="ignore"):
-        target[usable] = np.log(solution) - log_gradient
-    return target - logsumexp(target)
 
 
 def _tidy(mixture: Mixture, lightest: float) -> Mixture:
@@ -144,7 +122,7 @@ class Fitter:
 
     def _padded(self, mixture: Mixture) -> Mixture:
         count = len(mixture.log_weights)
-        return mixture.padded(fitting_capacity(min(count + count // 8 + 8, 1024)))
+        return mixture.padded(fitting_capacity(min(count + count // 8 + 8, _MOST_SLOTS)))
 
     def _propose(self, padded: Mixture) -> Proposal:
         n_starts = len(padded.log_weights) // 2
@@ -152,7 +130,7 @@ class Fitter:
         return self.engine.fetch(propose_kernel(self.rows, *self.engine.share((padded, draws))))
 
     def _improve(self, padded: Mixture, proposal: Proposal) -> tuple[Mixture, float]:
-        target = _newton_weights(proposal, padded.log_weights)
+        target = newton_weights(proposal, padded.log_weights)
         widened = dataclasses.replace(padded, centres=proposal.centres)
         wide = bool(np.max(self.extent / padded.scales) > _WIDE)
         mixture, shrinkage = self.engine.fetch(

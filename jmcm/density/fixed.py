@@ -8,18 +8,23 @@ from jmcm.density.em import em_step
 from jmcm.density.mixture import Mixture
 
 _VARIANCE_FLOOR = 1e-6  # of a column's variance
+_TRIALS = 16
 
 
 def _spread_out(points: jax.Array, weights: jax.Array, count: int) -> jax.Array:
-    """Return the indices of rows far from each other, starting from the most central."""
+    """Return the indices of starting rows: greedy k-means++, with even draws for random ones."""
+    draws = (jnp.arange(_TRIALS) + 0.5) / _TRIALS
 
-    def pick(state: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple, jax.Array]:
-        index, nearest = state
-        nearest = jnp.minimum(nearest, jnp.sum((points - points[index][None, :]) ** 2, axis=1))
-        return (jnp.argmax(jnp.where(weights > 0, nearest, -1)), nearest), index
+    def pick(nearest: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        chances = jnp.cumsum(weights * nearest)
+        trials = jnp.minimum(jnp.searchsorted(chances, draws * chances[-1]), len(points) - 1)
+        squares = jnp.sum((points[None, :, :] - points[trials][:, None, :]) ** 2, axis=2)
+        after = jnp.minimum(nearest[None, :], squares)
+        best = jnp.argmin(jnp.sum(after * weights[None, :], axis=1))
+        return after[best], trials[best]
 
-    first = jnp.argmin(jnp.where(weights > 0, jnp.sum(points**2, axis=1), jnp.inf))
-    return jax.lax.scan(pick, (first, jnp.full_like(weights, jnp.inf)), length=count)[1]
+    # Capped from the start, so that the first pick lies in a group and not between groups.
+    return jax.lax.scan(pick, jnp.full_like(weights, points.shape[1]), length=count)[1]
 
 
 def fit_fixed_mixture(

@@ -8,7 +8,7 @@ import numpy as np
 from jmcm.density.fit import MOST_COMPONENTS, Fit, Fitter
 
 _MOST_STEPS = 120
-_MOST_ON_PATH = 720  # so that the next step stays under MOST_COMPONENTS
+_MOST_ON_PATH = 1000  # so that the next step stays under MOST_COMPONENTS
 _OVERSMOOTHED = 0.5
 
 

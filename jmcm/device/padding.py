@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_CAPACITIES = (224, 512, 1024)
+_CAPACITIES = (224, 512, 1024, 1536)
 _FEW_COMPONENTS = 64
 _FEWEST_ROWS = 256
 

@@ -48,8 +48,8 @@ def is_last_split(tree: MergeTree, k: int) -> bool:
     return not np.any(tree.z[k - 1 : tree.n_large - 1] > noise_z(tree.n_occupied))
 
 
-def best_tree_for(trees: Sequence[MergeTree], k: int) -> int:
-    """Return the tree in which ``k`` clusters stand out most from ``k + 1``."""
+def best_tree_for(trees: Sequence[MergeTree], k: int, home: int = 0) -> int:
+    """Return the tree in which ``k`` clusters stand out most; if in none, one near ``home``."""
 
     def merit(steps_finer: int) -> tuple[float, ...]:
         tree = trees[steps_finer]
@@ -60,8 +60,7 @@ def best_tree_for(trees: Sequence[MergeTree], k: int) -> int:
         last, following = _last_and_next(tree, k)
         if last > _DECISIVE_RATIO * following and tree.z[k - 2] > _DECISIVE_Z:
             return 2, math.log(last - _DECISIVE_RATIO * following) - 0.15 * steps_finer
-        # With no clear winner, stay near the bandwidth that the likelihood supports.
-        return 1, -math.log(following / max(last, 1e-300) + 0.03) - 0.5 * steps_finer
+        return 1, -math.log(following / max(last, 1e-300) + 0.03) - 0.5 * abs(steps_finer - home)
 
     return max(range(len(trees)), key=merit) if k > 1 else 0
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 _NEIGHBOURS = 12
@@ -14,7 +15,8 @@ _SEEDS_PER_BORDER = 2
 def neighbouring_pairs(points: np.ndarray, n_neighbours: int = _NEIGHBOURS) -> np.ndarray:
     """Return pairs of near points, and a spanning tree so that remote groups get pairs too."""
     distances = cdist(points, points)
-    near = np.argsort(distances, axis=1, kind="stable")[:, 1 : n_neighbours + 1]
+    count = min(n_neighbours + 1, len(points))  # a point is its own nearest
+    near = KDTree(points).query(points, list(range(1, count + 1)))[1][:, 1:]
     first = np.repeat(np.arange(len(points)), near.shape[1])
     # Shifted, because SciPy takes a tiny distance for a missing edge.
     spanning = minimum_spanning_tree(distances + 1).nonzero()

@@ -24,6 +24,7 @@ _MOST_STEPS_FINER = 11
 _AMPLE_COMPONENTS = 130
 # In nats per row. With the full n, AICc pays hundreds of components for less than this.
 _SLIGHT_GAIN = 0.01
+_VERY_COARSE = 0.9
 
 
 @record
@@ -90,7 +91,9 @@ class _Search:
         if settings.bandwidth != "auto" or settings.n_clusters == 1:
             return first, 0
         if settings.n_clusters is not None:
-            return first + best_tree_for(self.candidates(), settings.n_clusters), 0
+            # A summary's likelihood is a bound that loosens as h falls, so its AICc errs wide.
+            home = least_aicc(self.fits) - first + (self.summary.coarseness > _VERY_COARSE)
+            return first + best_tree_for(self.candidates(), settings.n_clusters, home), 0
         summary = self.summary
         best, k = choose_k(self.candidates(), summary.unit_weight, summary.n_features)
         return first + best, k

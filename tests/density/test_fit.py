@@ -33,7 +33,7 @@ def test_the_number_of_components_comes_out_of_the_fit():
 
 def test_aicc_takes_the_least_of_the_path():
     X, _ = jmcm.datasets.make_quadrimodal(random_state=0)
-    est = jmcm.MCM(4, bandwidth="aicc").fit(X)
+    est = jmcm.MCM(2, bandwidth="aicc").fit(X)
     path = est.bandwidth_path_
     best = path.loc[path["aicc"].idxmin()]
     assert best["chosen"] and est.bandwidth_ == pytest.approx(best["bandwidth"])

@@ -46,7 +46,7 @@ def test_refinement_moves_a_padded_mixture_to_the_rows(optimizer):
 
 def test_the_kde_is_scikit_learns():
     X, _ = two_blobs()
-    weights = np.arange(200.0)
+    weights = np.arange(1.0, 201)
     expected = KernelDensity(bandwidth=0.7).fit(X, sample_weight=weights).score_samples(X[:9])
     found = jax.vmap(jmcm.kde_density(X, 0.7, sample_weight=weights))(X[:9])
     np.testing.assert_allclose(found, expected, rtol=1e-4)

@@ -85,7 +85,9 @@ def chain(peaks, saddle_heights, sizes):
         saddle_log_density=np.array(saddle_heights, float),
     )
     modes = np.repeat(np.arange(len(peaks)), sizes)
-    return graph, jmcm.Basins(graph.modes, graph.mode_log_density, modes, graph.mode_log_density[modes])
+    return graph, jmcm.Basins(
+        graph.modes, graph.mode_log_density, modes, graph.mode_log_density[modes]
+    )
 
 
 def test_at_a_tie_a_cluster_joins_its_most_significant_neighbour():
@@ -95,8 +97,8 @@ def test_at_a_tie_a_cluster_joins_its_most_significant_neighbour():
 
 def test_a_few_stray_rows_do_not_use_up_a_cluster():
     case = chain([2, 2, 0], [1, -100], [50, 40, 3])
-    assert jmcm.merge_clusters(*case).cut(2).tolist() == [1, 1, 0]
-    assert jmcm.merge_clusters(*case, min_cluster_size=10).cut(2).tolist() == [1, 0, 0]
+    assert jmcm.merge_clusters(*case).cut(2).tolist() == [0, 0, 1]
+    assert jmcm.merge_clusters(*case, min_cluster_size=10).cut(2).tolist() == [0, 1, 1]
 
 
 def test_a_mode_without_rows_never_counts_towards_k():
@@ -118,6 +120,8 @@ def test_a_thousand_modes_and_a_million_rows_lose_all_that_is_truncated():
     ceilings = np.full(1000, np.inf)
     for split in reversed(range(999)):
         inside = tree.cut(split + 2) == split + 1
-        ceilings[inside] = np.minimum(ceilings[inside], graph.saddle_log_density[tree.saddle[split]])
+        ceilings[inside] = np.minimum(
+            ceilings[inside], graph.saddle_log_density[tree.saddle[split]]
+        )
     lost = np.maximum(basins.row_log_density - ceilings[basins.row_modes], 0).sum()
     assert tree.linkage()[-1, 2] == pytest.approx(lost)

@@ -43,7 +43,9 @@ def test_modes_and_saddles_match_a_dense_grid(seed, n_features):
     mixture, X = random_mixture(seed, n_features)
     expected = critical_points_on_a_grid(mixture)
     assert_same_points(jmcm.cluster_density(mixture, X).modes, expected[n_features])
-    assert_same_points(jmcm.find_critical_points(mixture, X, n_features - 1), expected[n_features - 1])
+    assert_same_points(
+        jmcm.find_critical_points(mixture, X, n_features - 1), expected[n_features - 1]
+    )
 
 
 def test_the_estimator_finds_the_grids_modes_and_saddles():

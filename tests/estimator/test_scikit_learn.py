@@ -1,0 +1,76 @@
+import pickle
+import warnings
+
+import jax.numpy as jnp
+import joblib
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import jmcm
+from tests.helpers import same_partition
+
+
+@parametrize_with_checks([jmcm.MCM()])
+def test_estimator_checks(estimator, check):
+    with warnings.catch_warnings():
+        # Some checks ask noise for more clusters than it has.
+        warnings.simplefilter("ignore", jmcm.ClusteringWarning)
+        check(estimator)
+
+
+def test_in_a_pipeline_and_a_grid_search(blobs):
+    X, y, _ = blobs
+    pipeline = make_pipeline(StandardScaler(), jmcm.MCM(2))
+    assert same_partition(clone(pipeline).fit_predict(X), y)
+    folds = KFold(2, shuffle=True, random_state=0)
+    search = GridSearchCV(jmcm.MCM(1), {"bandwidth": [1.0, 9.0]}, cv=folds).fit(X)
+    assert search.best_params_ == {"bandwidth": 1.0}
+
+
+def test_pickle_and_joblib(blobs, tmp_path):
+    X, _, est = blobs
+    joblib.dump(est, tmp_path / "model.joblib")
+    for copy in (pickle.loads(pickle.dumps(est)), joblib.load(tmp_path / "model.joblib", "r")):
+        np.testing.assert_array_equal(copy.predict(X), est.labels_)
+
+
+def memory_map(X, folder):
+    np.save(folder / "rows.npy", X.astype(np.float32))
+    return np.load(folder / "rows.npy", mmap_mode="r")
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda X, _: X.tolist(),
+        lambda X, _: np.round(100 * X).astype(np.int16),
+        lambda X, _: X.astype(np.float16),
+        lambda X, _: X.astype(object),
+        lambda X, _: jnp.asarray(X),
+        lambda X, _: jnp.asarray(X, jnp.bfloat16),
+        lambda X, _: pd.DataFrame(X).convert_dtypes(),
+        memory_map,
+    ],
+)
+def test_kinds_of_input(blobs, tmp_path, convert):
+    X, y, _ = blobs
+    rows = convert(X, tmp_path)
+    assert same_partition(jmcm.MCM(2).fit(rows).predict(rows), y)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_feature_names_are_kept_and_checked(blobs, frame):
+    X, y, _ = blobs
+    table = frame({"a": X[:, 0], "b": X[:, 1]})
+    est = jmcm.MCM(2).fit(table)
+    assert est.feature_names_in_.tolist() == ["a", "b"] and "at_b" in est.summary()
+    assert same_partition(est.predict(table), y)
+    with pytest.raises(ValueError, match="same order"):
+        est.predict(table[["b", "a"]])

@@ -1,0 +1,65 @@
+"""Probabilities, outliers, significance and tables."""
+
+import numpy as np
+import pytest
+from scipy.cluster.hierarchy import dendrogram, fcluster
+
+import jmcm
+from tests.helpers import groups, same_partition
+
+
+def test_probabilities_agree_with_predict_away_from_borders(circles, blobs):
+    X, _, est = circles
+    for k in (None, 7):
+        shares = est.predict_proba(X, k)
+        sure = shares.max(axis=1) > 0.8
+        assert shares.shape[1] == (k or 3) and sure.mean() > 0.95
+        np.testing.assert_array_equal(shares.argmax(axis=1)[sure], est.predict(X, k)[sure])
+    border = blobs[2].saddles_[blobs[2].tree_.saddle[:1]]
+    assert blobs[2].predict_proba(border).max() < 0.75
+
+
+def test_outlier_scores_are_uniform_on_a_gaussian_and_mark_noise():
+    X, _ = groups([[0, 0], [10, 0]], 1000)
+    strays = [[5, 9], [-8, -8], [25, 3]]
+    est = jmcm.MCM(2, noise_threshold=0.999).fit(np.vstack([X, strays]))
+    levels = [0.25, 0.5, 0.9]
+    np.testing.assert_allclose(np.quantile(est.outlier_score(X), levels), levels, atol=0.08)
+    assert est.labels_[-3:].tolist() == [-1] * 3 == est.predict(strays).tolist()
+    assert np.mean(est.labels_ < 0) < 0.015
+    np.testing.assert_array_equal(est.cut(1) < 0, est.labels_ < 0)
+
+
+def test_only_the_true_split_has_a_small_p_value():
+    (X, _), (held_out, _) = (groups([[0, 0], [5, 0]], 300, seed) for seed in (0, 1))
+    p_values = jmcm.MCM(2, bandwidth=0.35).fit(X).split_p_values(held_out)
+    assert len(p_values) > 5 and p_values[0] < 1e-4 and p_values[1:].min() > 0.02
+
+
+def test_the_tables_describe_the_fit(circles):
+    X, _, est = circles
+    summary, merges = est.summary(), est.merge_table()
+    assert summary["size"].tolist() == np.bincount(est.labels_).tolist()
+    assert est.predict(summary[["at_x0", "at_x1"]].to_numpy()).tolist() == [0, 1, 2]
+    assert summary["significance"][2] == pytest.approx(merges["loss"][1])
+    np.testing.assert_allclose(merges["cumulative_loss"][::-1], est.linkage_[:, 2])
+    modes, saddles = est.mode_table(), est.saddle_table()
+    np.testing.assert_allclose(modes["log_density"], est.score_samples(est.modes_), atol=1e-4)
+    np.testing.assert_array_equal(saddles[["mode_a", "mode_b"]], est.adjacency_)
+    assert saddles["merges"].sum() == len(modes) - 1 and modes["size"].sum() == len(X)
+
+
+def test_the_linkage_works_with_scipy(circles):
+    est = circles[2]
+    assert len(dendrogram(est.linkage_, no_plot=True)["leaves"]) == len(est.modes_)
+    assert same_partition(fcluster(est.linkage_, 3, "maxclust"), est.predict(est.modes_))
+
+
+def test_the_stages_compose_into_the_papers_procedure():
+    X, _ = jmcm.datasets.make_circles(random_state=0)
+    mixture = jmcm.fit_mixture(X, 0.35)
+    basins = jmcm.find_modes(mixture, X, step_size=1.0)
+    tree = jmcm.merge_clusters(jmcm.find_saddles(mixture, X, basins), basins)
+    est = jmcm.MCM(3, bandwidth=0.35, merge_order="loss", min_cluster_size=1).fit(X)
+    assert same_partition(tree.cut(3)[basins.row_modes], est.labels_)
+    np.testing.assert_allclose(tree.loss[:2], est.tree_.loss[:2], rtol=0.02)
