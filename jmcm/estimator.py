@@ -236,9 +236,9 @@ class MCM(ClusterMixin, BaseEstimator):
 
     def _source(self, X: Any, sample_weight: Any = None, record_on: "MCM | None" = None) -> Source:
         holder = self if record_on is None else record_on
-        validation.check_no_text(X)
+        X = validation.prepared(X)
         rows = validate_data(holder, X, reset=holder is not self, ensure_all_finite=False)
-        validation.check_finite(rows, holder._names())
+        rows = validation.finite(rows, holder._names())
         return Source(rows, validation.check_weights(sample_weight, len(rows)), self.progress)
 
     def _adopt(self, fitted: Fitted, columns: dict[str, Any], timings: dict[str, float]) -> Self:

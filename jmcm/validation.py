@@ -84,10 +84,8 @@ def draw_seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def check_no_text(X: Any) -> None:
+def _check_no_text(X: pd.DataFrame) -> None:
     """Name a frame's text column, where scikit-learn would only quote a value."""
-    if not isinstance(X, pd.DataFrame):
-        return
     for name, column in X.items():
         if column.dtype.kind in "mM":
             raise ValueError(f"Column {name!r} holds dates or durations. Convert it to numbers.")
@@ -102,27 +100,37 @@ def check_no_text(X: Any) -> None:
                 )
 
 
-def check_finite(rows: np.ndarray, names: Sequence[str] | None = None) -> None:
-    """Name the first cell that is NaN or infinite, without a copy of the rows."""
-    if rows.dtype.kind not in "biuf":
+def prepared(X: Any) -> Any:
+    """Deal with the inputs that scikit-learn's validation refuses badly, or wrongly."""
+    if isinstance(X, pd.DataFrame):
+        _check_no_text(X)
+    elif isinstance(X, np.ma.MaskedArray):
+        return X.astype(float).filled(np.nan)
+    elif "float" in str(dtype := getattr(X, "dtype", "")) and getattr(dtype, "kind", "") == "V":
+        return np.asarray(X, np.float32)  # bfloat16 and its kin
+    return X
+
+
+def finite(rows: np.ndarray, names: Sequence[str] | None = None) -> np.ndarray:
+    """Return the rows, or name the first cell that is NaN or infinite. Nothing large is copied."""
+    rows = rows.astype(float) if rows.dtype.kind == "O" else rows
+    if rows.dtype.kind in "biu":
+        return rows
+    if rows.dtype.kind != "f":
         raise ValueError(f"X must hold real numbers, not values of type {rows.dtype}.")
-    limit = min(_LARGEST, float(np.finfo(rows.dtype).max)) if rows.dtype.kind == "f" else math.inf
-    for where, slab, _ in Source(rows).slabs("checking") if rows.dtype.kind == "f" else ():
+    limit = min(_LARGEST, float(np.finfo(rows.dtype).max))
+    for where, slab, _ in Source(rows).slabs("checking"):
         if not (-limit <= slab.min() and slab.max() <= limit):
             row, column = np.argwhere(~(np.abs(slab) <= limit))[0]
             value = slab[row, column]
-            what = (
-                "NaN"
-                if np.isnan(value)
-                else "infinity"
-                if np.isinf(value)
-                else f"{value:g}, too large,"
-            )
+            odd = "NaN" if np.isnan(value) else "infinity"
+            what = f"{value:g}, too large," if np.isfinite(value) else odd
             name = "" if names is None else f" ({names[column]!r})"
             raise ValueError(
                 f"X contains {what} at row {where.start + row}, column {column}{name}, counting "
                 "from 0. Drop such rows, or impute their values."
             )
+    return rows
 
 
 def check_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
@@ -150,7 +158,5 @@ def check_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
 
 def check_rows(X: Any) -> np.ndarray:
     """Return ``X`` as a finite float64 matrix, for the functions outside the estimator."""
-    check_no_text(X)
-    rows = check_array(X, dtype="numeric", ensure_all_finite=False, input_name="X")
-    check_finite(rows)
-    return rows.astype(float, copy=False)
+    rows = check_array(prepared(X), dtype="numeric", ensure_all_finite=False, input_name="X")
+    return finite(rows).astype(float, copy=False)

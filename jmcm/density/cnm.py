@@ -51,7 +51,7 @@ def _gradient_peaks(
     # Capped, or one unexplained row would take every start.
     chances = jnp.cumsum(jnp.exp(jnp.minimum(log_ratios, 3.0)))
     chosen = jnp.searchsorted(chances, draws * chances[-1], method="compare_all")
-    starts = points.at[chosen.at[0].set(jnp.argmax(log_ratios))].get(mode="clip")
+    starts = points.at[chosen.astype(int).at[0].set(jnp.argmax(log_ratios))].get(mode="clip")
     ascend = jax.vmap(jax.value_and_grad(log_kernel_sum), (0, None, None))
 
     def step(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:

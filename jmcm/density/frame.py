@@ -1,6 +1,7 @@
 """The coordinates that a model works in: centred, scaled, and reduced if there are many."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,8 @@ import scipy.linalg
 from jmcm._types import Leaf, record
 from jmcm.density.sample import Sample
 from jmcm.density.warp import Warp, choose_warp
-from jmcm.device.precision import FAR, matmul
+from jmcm.device.precision import FAR, matmul, working_dtype
+from jmcm.exceptions import ClusteringWarning
 
 MOST_DIMENSIONS = 32
 _MOST_UNREDUCED = 10
@@ -29,12 +31,12 @@ class Frame:
     log_jacobian: Leaf  # of the linear part
     measured: Leaf  # (D,) one for the columns in whose units densities are given
 
-    def to_working(self, rows: np.ndarray) -> np.ndarray:
+    def to_working(self, rows: np.ndarray, limit: float = FAR) -> np.ndarray:
         """Map rows on the host, in float64."""
         with np.errstate(over="ignore"):
             points = self.warp.apply_on_host(rows) @ self.forward
         points -= self.offset @ self.forward
-        return np.clip(points, -FAR, FAR, out=points)
+        return np.clip(points, -limit, limit, out=points)
 
     def trace_to_working(self, rows: jax.Array) -> jax.Array:
         """Map rows of shape ``(n, D)`` in JAX."""
@@ -113,6 +115,7 @@ def choose_frame(
         return Frame(warp, offset, nothing, nothing.T, np.float64(0), measured)
 
     columns = np.flatnonzero(varies)
+    _warn_if_blurred(sample.rows, standard, columns)
     weighted = standard[:, columns] * np.sqrt(sample.weights / sample.weights.sum())[:, None]
     correlation = weighted.T @ weighted
     original = _originals(correlation)
@@ -133,6 +136,21 @@ def choose_frame(
     signs = np.sign(correlation[original, np.arange(len(original))])
     backward[:, columns] = axes[np.searchsorted(kept, original)].T * signs * spread[columns]
     return Frame(warp, offset, forward, backward, -np.log(spread) @ measured, measured)
+
+
+def _warn_if_blurred(rows: np.ndarray, standard: np.ndarray, columns: np.ndarray) -> None:
+    """Warn of a column that is left with only a few values at the working precision."""
+    some = slice(None, None, len(rows) // 1000 + 1)
+    for column in columns:
+        left = len(np.unique(standard[some, column].astype(working_dtype())))
+        if left < 16 and 4 * left < len(np.unique(rows[some, column])):
+            warnings.warn(
+                f"Column {column} spans too many orders of magnitude for {working_dtype()}, so "
+                "only its largest gaps are seen. If it holds codes for missing values, remove "
+                "them; otherwise transform it, or enable jax_enable_x64.",
+                ClusteringWarning,
+                stacklevel=2,
+            )
 
 
 def _originals(correlation: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from jmcm.device.hosts import Hosts
 from jmcm.source import Source
 
 _STRAY_SHARE = 16  # one cell in this many is kept for rows unlike any in the sample
+_REMOTEST = 1e7  # in spreads; one row farther out would swamp the sums of all the others
 
 
 @record
@@ -96,7 +97,7 @@ def summarise(
 ) -> Summary:
     """Summarise every host's rows in at most ``n_cells`` weighted points."""
     of_sample = Summary(
-        frame.to_working(sample.rows),
+        frame.to_working(sample.rows, _REMOTEST),
         sample.weights,
         cell_variance=np.zeros(frame.forward.shape[1]),
         rounding_variance=rounding_variance(sample, frame),
@@ -141,7 +142,7 @@ def _sum_cells(
     squares = np.zeros(like.points.shape[1])
     strays = dataclasses.replace(like, points=like.points[:0], weights=like.weights[:0])
     for _, rows, weights in source.slabs("summarising"):
-        points, weights = frame.to_working(rows), weights / like.unit_weight
+        points, weights = frame.to_working(rows, _REMOTEST), weights / like.unit_weight
         blocks = zip(engine.blocks(points), engine.blocks(weights, fill=0), strict=True)
         results = engine.fetch([cell_sums_kernel(shared, *engine.split(block)) for block in blocks])
         for block_sums, block_squares, _ in results:

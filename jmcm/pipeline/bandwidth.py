@@ -154,7 +154,7 @@ def choose_density(
     with job.timing("density"):
         search = _search(summary, unit, job)
         if job.settings.decorrelate:
-            axes = tilted_axes(search.fits[search.anchor].mixture, summary)
+            axes = tilted_axes([fit.mixture for fit in search.fits[: search.anchor + 1]], summary)
             if axes is not None:
                 frame, summary = frame.turned(axes), tilt(summary, axes)
                 search = _search(summary, unit, job)

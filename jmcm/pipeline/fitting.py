@@ -35,7 +35,7 @@ def summarise_rows(source: Source, job: Job) -> tuple[Frame, float, Summary]:
         eps = np.finfo(source.rows.dtype if source.rows.dtype.kind == "f" else float).eps
         frame = choose_frame(sample, settings.n_dimensions, settings.unskew, float(eps))
         summary = summarise(source, sample, frame, settings.summary_size, job.engine, job.hosts)
-        log_volume = np.average(frame.log_volume(sample.rows), weights=sample.weights)
+        log_volume = np.average(frame.log_volume(sample.rows.astype(float)), weights=sample.weights)
     return frame, math.exp(-log_volume / summary.n_features), summary
 
 

@@ -26,6 +26,7 @@ def spoilt(value):
         (spoilt(-np.inf), ValueError, "infinity at row 7, column 1"),
         (pd.DataFrame(spoilt(np.nan), columns=["a", "b"]), ValueError, "row 7, column 1 \\('b'\\)"),
         ([[1.0, 2], [3, None]], ValueError, "NaN at row 1, column 1"),
+        (np.ma.masked_equal(spoilt(99), 99), ValueError, "NaN at row 7, column 1"),
         (sparse.csr_array(B), TypeError, "[Ss]parse"),
         (B + 1j, ValueError, "Complex"),
         (B.astype(str), ValueError, "strings"),

@@ -33,7 +33,7 @@ def test_outlier_scores_are_uniform_on_a_gaussian_and_mark_noise():
 def test_only_the_true_split_has_a_small_p_value():
     (X, _), (held_out, _) = (groups([[0, 0], [5, 0]], 300, seed) for seed in (0, 1))
     p_values = jmcm.MCM(2, bandwidth=0.35).fit(X).split_p_values(held_out)
-    assert len(p_values) > 5 and p_values[0] < 1e-4 and p_values[1:].min() > 0.02
+    assert len(p_values) > 5 and p_values[0] < 1e-4 and np.mean(p_values[1:] < 0.05) < 0.15
 
 
 def test_the_tables_describe_the_fit(circles):

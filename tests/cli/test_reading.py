@@ -1,0 +1,140 @@
+"""Files as people save them give the numbers of a clean one."""
+
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jmcm.cli import columns
+from jmcm.cli.reading import read_table
+from jmcm.cli.table import ReadOptions
+
+NUMBERS = [[1.5, -20], [2.25, 1300], [0.125, 7], [4, 7]]
+ROWS = "Zoë,1.5,-20\nAl,2.25,1300\nBo,0.125,7\nCy,4,7\n"
+CLEAN = "name,x,y\n" + ROWS
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+FRAME = pd.read_csv(io.StringIO(CLEAN))
+
+pytestmark = pytest.mark.filterwarnings("ignore::jmcm.ClusteringWarning")
+
+
+def written(write):
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()
+
+
+FORMS = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
+    "Western code page": CLEAN.encode("cp1252"),
+    "Cyrillic code page": CLEAN.replace("Zoë", "Зоя").encode("cp1251"),
+    "Windows line ends": CLEAN.replace("\n", "\r\n"),
+    "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN.strip(),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   "),
+    "bars": CLEAN.replace(",", "|"),
+    "padding": CLEAN.replace(",", ", "),
+    "decimal commas": GERMAN,
+    "decimal commas and thousands": GERMAN.replace("1300", "1.300"),
+    "quoted thousands": CLEAN.replace("1300", '"1,300"'),
+    "typeset minus": CLEAN.replace("-", "−"),
+    "declared delimiter": "sep=;\n" + GERMAN,
+    "title": "Survey of 2024, first wave\n\n" + CLEAN,
+    "title from a spreadsheet": "Survey;;\n;;\n" + GERMAN,
+    "no header": ROWS,
+    "empty rows": "\n" + CLEAN.replace("Bo", "\n,,\nBo") + ",,\n\n",
+    "delimiter at line ends": CLEAN.replace("\n", ",\n"),
+    "line break in a cell": CLEAN.replace("Al", '"A,\nl"'),
+    "pandas index": FRAME.to_csv(),
+    "R row names": "name x y\n"
+    + "".join(f'"{i}" {r}\n' for i, r in enumerate(ROWS.replace(",", " ").splitlines())),
+    "savetxt": written(lambda file: np.savetxt(file, NUMBERS, header="x y")),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "Parquet": written(FRAME.to_parquet),
+    "xlsx": written(lambda file: FRAME.to_excel(file, index=False, startrow=2, startcol=1)),
+    "npy": written(lambda file: np.save(file, NUMBERS)),
+}
+
+
+def numbers(tmp_path, content, **options):
+    (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
+    return columns.for_fit(read_table(str(tmp_path / "table"), ReadOptions(**options)), [], [])
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_of_one_table(tmp_path, form):
+    found = numbers(tmp_path, FORMS[form])
+    assert found.to_numpy().tolist() == NUMBERS
+    assert list(found) == ["x", "y"] or form in ("no header", "npy")
+
+
+@pytest.mark.parametrize(
+    "content, message, options, expected",
+    [
+        (
+            'a,b\n"1,250",3\n980,4\n',
+            "decimals or for thousands",
+            {"decimal": "."},
+            [[1250, 3], [980, 4]],
+        ),
+        (
+            "a;b\n1.250;3\n980;4\n",
+            "decimals or for thousands",
+            {"decimal": ","},
+            [[1250, 3], [980, 4]],
+        ),
+        ("a\n1,5\n2,5\n", "one column with decimal commas", {"decimal": ","}, [[1.5], [2.5]]),
+        ("a,7\n1,2\n5,4\n", "a header or data", {"header": True}, [[1, 2], [5, 4]]),
+        (
+            "a,b,c\nm,s,g\n1,2,3\n5,4,3\n",
+            "both look like a header",
+            {"skip": 1},
+            [[1, 2, 3], [5, 4, 3]],
+        ),
+        (
+            "a,b\n1,2\n5,4\n3,nd\n",
+            "row 3 .line 4., column 'b' holds 'nd'",
+            {"missing": ["nd"]},
+            [[1, 2], [5, 4], [3, np.nan]],
+        ),
+    ],
+)
+def test_an_ambiguous_file_names_the_cause_and_an_option_settles_it(
+    tmp_path, content, message, options, expected
+):
+    with pytest.raises(ValueError, match=message):
+        numbers(tmp_path, content)
+    np.testing.assert_array_equal(numbers(tmp_path, content, **options), expected)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (CLEAN.replace("1.5", "oops"), "row 1 .line 2., column 'x' holds 'oops'"),
+        (CLEAN.replace("1300", "inf"), "row 2 .line 3., column 'y' holds 'inf'"),
+        (CLEAN.replace("2.25", '"2,25"'), "column 'x' holds '2,25'"),
+        (CLEAN.replace("Al", '"Al'), "quotation mark on line 3"),
+        (CLEAN.replace("Al", "Al,Jr"), "Line 3 has 4 cells"),
+        (
+            written(FRAME.astype(object).replace(2.25, "oops").to_excel),
+            "row 2 .line 3., column 'x'",
+        ),
+        ("", "no rows"),
+        ("name,x,y\n", "no rows"),
+        ("a,b\nx,y\n", "no column of numbers"),
+        (FORMS["gzip"][:30], "damaged"),
+        (FORMS["xlsx"][:300], "damaged"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\x01\x02\x03" + bytes(range(256)), "binary"),
+    ],
+    ids=lambda value: value[:24] if isinstance(value, str) else "bytes",
+)
+def test_faults_are_named(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        numbers(tmp_path, content)
