@@ -116,7 +116,8 @@ def arrange(
     rows, lines = rows[start:], lines[start:]
     if header is not None:
         # With a delimiter at the end of each row, the short header is no sign of row names.
-        header = _aligned(header, max(map(_length, rows[:_SAMPLED_ROWS]), default=0))
+        longest = max(map(_length, rows[:_SAMPLED_ROWS]), default=0)
+        header = _aligned(header, min(longest, body.width))
     width = body.width if header is None else max(len(header), 1)
     for row, line in zip(rows, lines, strict=True):
         if len(row) > width and _length(row) > width:

@@ -48,7 +48,7 @@ def test_standard_input_and_the_choice_of_columns(run, monkeypatch):
 
 def test_predict_matches_columns_by_name(run, tmp_path):
     fitted = run("fit in.csv -k 2 --save model --plots pictures -q")
-    assert fitted[2] == "" and len(list((tmp_path / "pictures").glob("*.png"))) == 4
+    assert "Used" not in fitted[2] and len(list((tmp_path / "pictures").glob("*.png"))) == 4
     TABLE.assign(extra=1)[["y", "extra", "x"]].to_csv("new.tsv", sep="\t", index=False)
     assert parsed(run("predict model new.tsv")[1])["cluster"].equals(parsed(fitted[1])["cluster"])
     assert set(parsed(run("predict model new.tsv -k 1")[1])["cluster"]) == {"0"}

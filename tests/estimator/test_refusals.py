@@ -86,7 +86,7 @@ def test_use_before_fit(use):
 
 
 def test_past_the_limit_on_dimensions():
-    with pytest.raises(ValueError, match="limit of 32.*n_dimensions"):
+    with pytest.raises(ValueError, match=r"limit of 32.*n_dimensions"):
         jmcm.MCM(n_dimensions=None).fit(np.random.default_rng(0).normal(size=(100, 40)))
 
 
