@@ -1,7 +1,8 @@
 """Find the modes and the merge tree of a multimodal posterior.
 
-A sine wave is sampled at nearly even times, so aliased frequencies explain it almost as well as
-the true one. The posterior mean lies between them and explains nothing; the modes do.
+A transmitter is located from its distances to three receivers. Two readings are precise, and
+leave two mirror positions; the third is rough, and the transmitter may have had either of two
+powers. The posterior mean lies between the modes and explains nothing. Each mode does.
 """
 
 import jax
@@ -10,53 +11,51 @@ import numpy as np
 
 import jmcm
 
-NOISE = 0.5
-rng = np.random.default_rng(0)
-times = np.arange(-4, 5) + rng.normal(0, 0.012, 9)
-signal = 1.5 * np.sin(2 * np.pi * 1.25 * times)
-observed = signal + rng.normal(0, NOISE, len(times))
+RECEIVERS = np.array([[-1.0, 0], [1, 0], [0, 0.3]])
+ERRORS = np.array([0.08, 0.08, 0.5])
+GAINS = np.array([1.0, 1.5])  # by which each power stretches the readings
+READINGS = np.linalg.norm(RECEIVERS - [0.4, 1.6], axis=1)
 
 
-def wave(parameters: jax.Array) -> jax.Array:
-    frequency, amplitude = parameters
-    return amplitude * jnp.sin(2 * np.pi * frequency * times)
+def misfits(position: jax.Array) -> jax.Array:
+    """Return the sum of squared standard errors at each power."""
+    distances = jnp.linalg.norm(RECEIVERS - position[None, :], axis=1)
+    return jnp.sum(((jnp.outer(GAINS, distances) - READINGS[None]) / ERRORS[None]) ** 2, axis=1)
 
 
-def log_posterior(parameters: jax.Array) -> jax.Array:
-    prior = -0.5 * jnp.sum(((parameters - jnp.array([1.1, 0])) / jnp.array([0.45, 2])) ** 2)
-    return prior - 0.5 * jnp.sum((observed - wave(parameters)) ** 2) / NOISE**2
+def log_posterior(position: jax.Array) -> jax.Array:
+    return jax.nn.logsumexp(-misfits(position) / 2) - jnp.sum(position**2) / 18
 
 
 @jax.jit
-def metropolis(key: jax.Array, start: jax.Array) -> jax.Array:
+def metropolis(key: jax.Array) -> jax.Array:
     """Run one annealed chain, and return its last state."""
 
     def step(state: jax.Array, inputs: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         key, heat = inputs
         move, accept = jax.random.split(key)
-        proposal = state + heat * jnp.array([0.02, 0.3]) * jax.random.normal(move, (2,))
+        proposal = state + 0.15 * jnp.sqrt(heat) * jax.random.normal(move, (2,))
         gain = (log_posterior(proposal) - log_posterior(state)) / heat
         return jnp.where(jnp.log(jax.random.uniform(accept)) < gain, proposal, state), None
 
-    heats = jnp.maximum(jnp.geomspace(8, 0.4, 1500), 1)
-    return jax.lax.scan(step, start, (jax.random.split(key, len(heats)), heats))[0]
+    heats = jnp.maximum(jnp.geomspace(50, 0.3, 1000), 1)
+    return jax.lax.scan(step, jnp.zeros(2), (jax.random.split(key, len(heats)), heats))[0]
 
 
 def main() -> None:
-    starts = rng.normal([1.1, 0], [0.45, 2], (1000, 2))
-    draws = jax.vmap(metropolis)(jax.random.split(jax.random.key(0), len(starts)), starts)
-    result = jmcm.cluster_density(log_posterior, draws, scales=[0.02, 0.3])
+    draws = jax.vmap(metropolis)(jax.random.split(jax.random.key(0), 1000))
+    result = jmcm.cluster_density(log_posterior, draws)
 
-    k = min(int(result.tree.n_occupied), 4)
-    print("cluster  frequency  amplitude  draws  leaves  at a loss of")
-    for cluster, size in enumerate(np.bincount(result.cut(k))):
-        frequency, amplitude = result.modes[cluster]
+    print("cluster      x      y  draws  splits from  at a loss of")
+    for cluster, size in enumerate(np.bincount(result.cut(int(result.tree.n_occupied)))):
+        x, y = result.modes[cluster]
         parent, loss = result.tree.parent[cluster - 1], result.tree.loss[cluster - 1]
-        split = f"{parent:6d}  {loss:12.0f}" if cluster else ""
-        print(f"{cluster:7d}  {frequency:9.3f}  {amplitude:9.2f}  {size:5d}  {split}")
+        split = f"{parent:11d}  {loss:12.0f}" if cluster else ""
+        print(f"{cluster:7d}  {x:5.2f}  {y:5.2f}  {size:5d}  {split}")
+    print(f"Modes: {len(result.modes)}")
     best = result.modes[result.graph.mode_log_density.argmax()]
     for name, estimate in (("posterior mean", draws.mean(axis=0)), ("highest mode", best)):
-        print(f"Error of the {name}: {np.sqrt(np.mean((wave(estimate) - signal) ** 2)):.3f}")
+        print(f"Misfit of the {name}: {misfits(estimate).min():.2f}")
 
 
 if __name__ == "__main__":

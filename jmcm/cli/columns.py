@@ -13,6 +13,7 @@ from jmcm.cli.values import Values
 LABEL = "cluster"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|index|row|no|nr|key)\W*$)|[a-z]I[dD]$")
 _FEWEST_IDS = 10
+_TOTAL = re.compile(r"\s*(grand )?(totals?|sum)\W*", re.IGNORECASE)
 
 
 def _folded(name: str) -> str:
@@ -67,6 +68,25 @@ def _numeric_columns(table: Table, excluded: Sequence[str]) -> dict[str, np.ndar
     return found
 
 
+def _without_total(table: Table, found: dict[str, np.ndarray]) -> pd.DataFrame:
+    """Return the columns, with a last row that only adds up the others marked as missing."""
+    values = pd.DataFrame(found)
+    last, sums = values.iloc[-1], values.iloc[:-1].sum()
+    named = any(
+        _TOTAL.fullmatch(str(cell)) and table.cells[name].eq(cell).sum() == 1
+        for name, cell in table.cells.iloc[-1].items()
+    )
+    adds_up = (
+        len(values) > 5
+        and np.allclose(last, sums, 1e-3, 0)
+        and values.iloc[:-1].ne(0).sum().min() > 2
+    )
+    if named or adds_up:
+        warn(f"The last row, {table.place(len(values) - 1)}, is a total and was not clustered.")
+        values.iloc[-1] = np.nan
+    return values
+
+
 def for_fit(table: Table, chosen: Sequence[str], excluded: Sequence[str]) -> pd.DataFrame:
     """Return the chosen columns as numbers; by default, every numeric column."""
     excluded, values = _named(table, excluded), Values(table)
@@ -81,7 +101,9 @@ def for_fit(table: Table, chosen: Sequence[str], excluded: Sequence[str]) -> pd.
     for name, column in found.items():
         if _looks_like_id(name, column):
             warn(f"Column {name!r} looks like a row id, and was used. Drop it with --exclude.")
-    return pd.DataFrame(found)
+        elif _folded(name) in ("date", "datetime", "timestamp"):
+            warn(f"Column {name!r} looks like a date, and was used. Drop it with --exclude.")
+    return _without_total(table, found)
 
 
 def for_model(table: Table, names: Sequence[str] | None, n_features: int) -> pd.DataFrame:
@@ -90,7 +112,9 @@ def for_model(table: Table, names: Sequence[str] | None, n_features: int) -> pd.
         matches = [_find(table, name) for name in names]
         if None not in matches:
             values = Values(table)
-            return pd.DataFrame({name: values.read(name) for name in filter(None, matches)})
+            return _without_total(
+                table, {name: values.read(name) for name in filter(None, matches)}
+            )
         if table.header is not None and list(names) != distinct_names([""] * n_features):
             absent = [name for name, match in zip(names, matches, strict=True) if match is None]
             raise ValueError(f"The model needs columns that the table lacks: {listed(absent)}.")
@@ -101,4 +125,4 @@ def for_model(table: Table, names: Sequence[str] | None, n_features: int) -> pd.
             f"columns, but it has {len(found)}."
         )
     warn("There are no names to match, so the columns were matched by their order.")
-    return pd.DataFrame(found)
+    return _without_total(table, found)

@@ -20,6 +20,11 @@ def _length(row: _Row) -> int:
     return next((end for end in range(len(row), 0, -1) if str(row[end - 1]).strip()), 0)
 
 
+def _is_fence(row: _Row) -> bool:
+    """Return whether this is the line that opens or closes a table pasted from Markdown."""
+    return len(row) == 1 and str(row[0]).startswith("```")
+
+
 class _Body:
     """What the first rows show of the table: its width, and which columns hold numbers."""
 
@@ -104,7 +109,7 @@ def arrange(
 ) -> Table:
     """Drop empty rows and titles, and name the columns."""
     # A row of empty cells is blank too, as spreadsheets write them.
-    kept = [at for at, row in enumerate(rows) if _length(row)]
+    kept = [at for at, row in enumerate(rows) if _length(row) and not _is_fence(row)]
     rows, lines = [rows[at] for at in kept], [lines[at] for at in kept]
     if not rows:
         return Table(pd.DataFrame(), options)

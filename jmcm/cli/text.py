@@ -55,7 +55,7 @@ def decode(name: str, content: bytes, encoding: str | None) -> str:
             "If it looks wrong, name the code page with --encoding."
         )
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    if _CONTROL.search(text[:65536]):
+    if len(_CONTROL.findall(text[:65536])) > 2 + len(text[:65536]) / 100:
         raise ValueError(f"{name} is not text, Parquet, xlsx or .npy: it holds binary data.")
     return text
 

@@ -52,6 +52,8 @@ FORMS = {
     "empty rows": "\n" + CLEAN.replace("Bo", "\n,,\nBo") + ",,\n\n",
     "delimiter at line ends": CLEAN.replace("\n", ",\n"),
     "line break in a cell": CLEAN.replace("Al", '"A,\nl"'),
+    "Markdown fence": f"```csv\n{CLEAN}```\n",
+    "stray zero byte": CLEAN.replace("Al", "A\0l"),
     "pandas index": FRAME.to_csv(),
     "R row names": "name x y\n"
     + "".join(f'"{i}" {r}\n' for i, r in enumerate(ROWS.replace(",", " ").splitlines())),
@@ -138,3 +140,9 @@ def test_an_ambiguous_file_names_the_cause_and_an_option_settles_it(
 def test_faults_are_named(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         numbers(tmp_path, content)
+
+
+@pytest.mark.parametrize("last", ["Total,1,1", ",15.75,2588"])
+def test_a_row_of_totals_is_not_clustered(tmp_path, last):
+    found = numbers(tmp_path, CLEAN + ROWS + last)
+    np.testing.assert_array_equal(found, [*NUMBERS, *NUMBERS, [np.nan, np.nan]])

@@ -1,3 +1,5 @@
+"""Settings and fixtures for the tests, and for the examples in docstrings."""
+
 import os
 from pathlib import Path
 
@@ -11,12 +13,13 @@ from benchmarks import data
 from tests.helpers import two_blobs
 
 matplotlib.use("agg")
+matplotlib.rcParams["figure.max_open_warning"] = 0
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
 # Workers and subprocesses share compiled code, which is most of the cost of the tests.
 _CACHE = {
-    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".cache" / "jax"),
+    "jax_compilation_cache_dir": str(Path(__file__).parent / ".cache" / "jax"),
     "jax_persistent_cache_min_compile_time_secs": 0.1,
 }
 for name, value in _CACHE.items():

@@ -1,0 +1,39 @@
+import re
+
+import nbformat
+from nbclient import NotebookClient
+
+from tests.helpers import ROOT, python
+
+
+def figures(output):
+    pairs = re.findall(r"^(.+): (-?[\d.]+)", output, re.MULTILINE)
+    return {name: float(value) for name, value in pairs}
+
+
+def test_a_learnt_projection_uncovers_the_groups():
+    found = figures(python("examples/learn_projection.py"))
+    assert (
+        max(found["ARI before"], found["ARI on all the columns"]) < 0.5 < 0.9 < found["ARI after"]
+    )
+
+
+def test_the_posteriors_highest_mode_beats_its_mean():
+    found = figures(python("examples/posterior_modes.py"))
+    assert found["Modes"] == 4
+    assert found["Misfit of the highest mode"] < 1 < found["Misfit of the posterior mean"]
+
+
+def test_the_jitted_step_agrees_with_the_estimator():
+    assert figures(python("examples/jitted_inference.py"))["Agreement"] == 1
+
+
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    monkeypatch.setenv("JUPYTER_PLATFORM_DIRS", "1")
+    notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert figures(printed)["ARI on 1,000,000 rows"] >= 0.999

@@ -1,0 +1,108 @@
+"""The package as it is installed, and as its docs describe it."""
+
+import ast
+import inspect
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+
+import jmcm
+from jmcm.cli.main import build_parser, main
+from tests.helpers import ROOT, python, two_blobs
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A module may import only from its own layer and from those before it.
+LAYERS = [
+    "_types exceptions spanning source datasets",
+    "device",
+    "density morse hierarchy",
+    "model validation",
+    "pipeline",
+    "io stages",
+    "estimator any_density",
+    "plot",
+    "cli",
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_docs_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(page, "python")), {})
+    plt.close("all")
+
+
+def test_the_docs_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, _ = two_blobs()
+    for name in ("data.csv", "new.csv"):
+        pd.DataFrame({"id": range(200), "x": X[:, 0], "y": X[:, 1]}).to_csv(name, index=False)
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jmcm ")]
+    assert len(commands) >= 3 and all(main(command) == 0 for command in commands)
+
+
+def test_the_docs_name_everything_public_and_their_links_hold():
+    reference, manual = (
+        (ROOT / "docs" / name).read_text() for name in ("api.md", "command-line.md")
+    )
+    methods = [name for name in vars(jmcm.MCM) if not name.startswith(("_", "set_"))]
+    for name in [
+        *jmcm.__all__,
+        *jmcm.plot.__all__,
+        *methods,
+        *inspect.signature(jmcm.MCM).parameters,
+    ]:
+        assert re.search(rf"[`.]{name}\b", reference), name
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    for flag in re.findall(r"--[a-z-]+", "".join(command.format_help() for command in commands)):
+        assert flag in manual, flag
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page, link)
+
+
+def test_imports_run_one_way():
+    depth = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in ROOT.glob("jmcm/**/*.py"):
+        own = path.relative_to(ROOT / "jmcm").with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())) if own in depth else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jmcm."):
+                other = node.module.split(".")[1]
+                assert other == own or depth[other] < depth[own], (path, node.module)
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_an_installed_copy_does_its_main_job(route, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "jmcm", source / "jmcm", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    offline = ["-q", "--no-deps", "--no-index", "--no-build-isolation"]
+    if route == "wheel":
+        python("-m", "pip", "wheel", *offline, "-w", tmp_path, source)
+        (package,) = tmp_path.glob("jax_mcm-*.whl")
+    else:
+        git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for command in (["init", "-q"], ["add", "."], ["commit", "-qm", "test"]):
+            subprocess.run([*git, *command], check=True)
+        package = f"git+{source.as_uri()}"
+    python("-m", "pip", "install", *offline, "--target", site, package)
+    assert (site / "jmcm/py.typed").exists()
+
+    code = (
+        f"import runpy, sys; sys.path.insert(0, {str(site)!r}); import jmcm; print(jmcm.__file__);"
+        f"runpy.run_path({str(site / 'bin/jmcm')!r}, run_name='__main__')"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code, "demo"], cwd=tmp_path, text=True)
+    assert output.startswith(str(site)) and "3 clusters" in output
