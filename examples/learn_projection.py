@@ -27,7 +27,7 @@ def make_data(n_rows: int = 3000, n_noise: int = 10) -> tuple[np.ndarray, np.nda
 
 def project(weights: jax.Array, X: np.ndarray | jax.Array) -> jax.Array:
     # Orthonormal, or the losses could be raised by stretching alone.
-    return X @ jnp.linalg.qr(weights)[0]
+    return jnp.matmul(X, jnp.linalg.qr(weights)[0])
 
 
 @jax.jit
@@ -60,7 +60,7 @@ def learn(X: np.ndarray, weights: jax.Array) -> tuple[float, jax.Array]:
 def main() -> None:
     X, truth = make_data()
     # The objective has local optima, so keep the most significant of a few starts.
-    starts = jax.random.normal(jax.random.key(0), (3, X.shape[1], 2)) / 3
+    starts = [jax.random.normal(jax.random.key(seed), (X.shape[1], 2)) / 3 for seed in (1, 2, 3)]
     _, learnt = max((learn(X, start) for start in starts), key=lambda run: run[0])
     for name, rows in (
         ("on all the columns", X),

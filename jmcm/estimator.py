@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -241,7 +242,7 @@ class MCM(ClusterMixin, BaseEstimator):
         rows = validation.finite(rows, holder._names())
         return Source(rows, validation.check_weights(sample_weight, len(rows)), self.progress)
 
-    def _adopt(self, fitted: Fitted, columns: dict[str, Any], timings: dict[str, float]) -> Self:
+    def _adopt(self, fitted: Fitted, columns: Mapping[str, Any], timings: dict[str, float]) -> Self:
         graph = fitted.user_graph()
         state = {
             name: value for name, value in vars(self).items() if name not in _COLUMN_ATTRIBUTES

@@ -105,7 +105,7 @@ def prepared(X: Any) -> Any:
     if isinstance(X, pd.DataFrame):
         _check_no_text(X)
     elif isinstance(X, np.ma.MaskedArray):
-        return X.astype(float).filled(np.nan)
+        return np.ma.filled(X.astype(float), np.nan)
     elif "float" in str(dtype := getattr(X, "dtype", "")) and getattr(dtype, "kind", "") == "V":
         return np.asarray(X, np.float32)  # bfloat16 and its kin
     return X

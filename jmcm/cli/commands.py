@@ -87,8 +87,13 @@ def _staged(arguments: Namespace, inputs: Sequence[str]) -> Iterator[dict[str, P
     with contextlib.ExitStack() as stack:
         if folder is not None and not folder.is_dir():
             folder.mkdir()
-            stack.callback(lambda: any(folder.iterdir()) or folder.rmdir())
+            stack.callback(_remove_if_empty, folder)
         yield {role: stack.enter_context(replacing(path)) for role, path in targets.items()}
+
+
+def _remove_if_empty(folder: Path) -> None:
+    if not any(folder.iterdir()):
+        folder.rmdir()
 
 
 def _read(arguments: Namespace) -> Table:

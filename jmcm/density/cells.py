@@ -56,12 +56,12 @@ def grow_cells(
     n_nodes, used, depth = 2 * n_cells, 1, 0
     axis, threshold = np.zeros(n_nodes, np.int32), np.full(n_nodes, np.inf)
     lower_child = np.arange(n_nodes, dtype=np.int32)
-    node = np.zeros(len(points), np.intp)
+    node: np.ndarray = np.zeros(len(points), np.intp)
     total, centre, scatter = cell_moments(node, points, weights, n_nodes)
     while depth < _MOST_DEPTH:
         n_leaves = (used + 1) // 2
         widest = np.where(np.bincount(node, minlength=n_nodes) > 1, scatter.max(axis=1), 0)
-        count = min(n_cells - n_leaves, (n_leaves + 1) // 2, np.count_nonzero(widest))
+        count = min(n_cells - n_leaves, (n_leaves + 1) // 2, int(np.count_nonzero(widest)))
         if count == 0:
             break
         split = np.argsort(-widest, kind="stable")[:count]

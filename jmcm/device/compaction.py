@@ -13,16 +13,16 @@ def run_lanes(
     start: Callable[[jax.Array], PyTree],
     advance: Callable[[PyTree], PyTree],
     running: Callable[[PyTree], jax.Array],
-    rows: jax.Array,
-    live: jax.Array,
+    block: tuple[jax.Array, jax.Array],
     rows_per_lane: int,
 ) -> PyTree:
-    """Take each live row from ``start`` through ``advance`` until it stops ``running``.
+    """Take each live row of a block from ``start`` through ``advance`` until it stops ``running``.
 
     A vmapped ``while_loop`` would work on all rows until the last one ends. Here the rows queue
     for a few lanes, and a lane that ends takes the next row without leaving the device. Live
     rows come first. The caller bounds the loop: ``advance`` must count its calls and stop.
     """
+    rows, live = block
     # One flat vector per state moves in one operation, which also compiles much faster.
     template, unpack = ravel_pytree(start(rows[0]))
     n_rows, n_live, n_lanes = len(rows), live.sum(), max(len(rows) // rows_per_lane, 1)
@@ -40,7 +40,7 @@ def run_lanes(
         results = results.at[owner].set(packed, mode="drop")
         return results, packed, owner, busy & (owner < n_rows), taken[-1]
 
-    first = (
+    first: tuple[jax.Array, ...] = (
         jnp.zeros((n_rows, len(template)), template.dtype),
         jnp.zeros((n_lanes, len(template)), template.dtype),
         jnp.zeros(n_lanes, int),

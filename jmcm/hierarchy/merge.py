@@ -82,7 +82,7 @@ class _Forest:
         self.truncated_at = np.full(len(peaks), len(mass.levels))
         self.level, self.tier = np.zeros((2, len(peaks)), int)
         self.loss, self.score = np.zeros((2, len(peaks)))
-        self.certain_z = noise_z(np.count_nonzero(self.size))
+        self.certain_z = noise_z(int(np.count_nonzero(self.size)))
 
     def border(self, cluster: int) -> np.ndarray:
         return np.flatnonzero((self.sides[:, 0] == cluster) != (self.sides[:, 1] == cluster))

@@ -156,7 +156,7 @@ def climb_kernel(shared: PyTree, block: PyTree) -> Arrival:
     """Climb from a block of points, by the same rounds as ``climb_one``."""
     log_density, stride, targets = shared
     advance = functools.partial(_round, log_density, stride, targets)
-    state = run_lanes(functools.partial(_start, stride), advance, _running, *block, _ROWS_PER_LANE)
+    state = run_lanes(functools.partial(_start, stride), advance, _running, block, _ROWS_PER_LANE)
     return Arrival(state.point, state.mode, state.ending)
 
 

@@ -5,6 +5,8 @@ in a fine fixed lattice and climbs from there. Rows of one cell then share one a
 row's label still depends on that row alone.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +41,8 @@ def _enter(log_density: LogDensity, stride: Stride, targets: Targets, x: jax.Arr
 
 def enter_kernel(shared: PyTree, block: PyTree) -> _Entry:
     """Take the first step from a block of rows."""
-    return jax.vmap(_enter, (None, None, None, 0))(*shared, block[0])
+    log_density, stride, targets = shared
+    return jax.vmap(functools.partial(_enter, log_density, stride, targets))(block[0])
 
 
 def basin_of_one(

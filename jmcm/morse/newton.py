@@ -105,7 +105,7 @@ def newton_kernel(shared: PyTree, block: PyTree) -> Search:
         _start,
         functools.partial(_advance, log_density, index),
         lambda state: state.search.outcome == Outcome.RUNNING.value,
-        *block,
+        block,
         _ROWS_PER_LANE,
     )
     return state.search

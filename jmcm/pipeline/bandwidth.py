@@ -99,7 +99,7 @@ class _Search:
         return first + best, k
 
     def path(self, chosen: int, unit: float) -> Path:
-        steps, fits = np.arange(len(self.fits)), self.fits
+        steps, fits = range(len(self.fits)), self.fits
         # The criteria move to the user's units, so that they compare with score_samples.
         n = self.summary.n_observations
         shift = n * self.summary.n_features * math.log(unit)
@@ -113,7 +113,7 @@ class _Search:
             n_modes=np.array(
                 [len(self.trees[s].order) if s in self.trees else np.nan for s in steps], float
             ),
-            chosen=steps == chosen,
+            chosen=np.equal(steps, chosen),
         )
 
 

@@ -46,7 +46,8 @@ def basins_by_slab(
 
 def shares_kernel(shared: PyTree, block: PyTree) -> jax.Array:
     """Return the clusters' probabilities for a block of rows."""
-    return jax.vmap(functools.partial(cluster_shares, *shared))(block[0])
+    mixture, membership = shared
+    return jax.vmap(functools.partial(cluster_shares, mixture, membership))(block[0])
 
 
 class Labeller:

@@ -143,6 +143,7 @@ def _draw_network(ax: Axes, labeller: Labeller, place: _Placer, k: int) -> None:
         (modes, "^", cluster_colors(fitted.mode_clusters(k)), 1, "mode"),
     ):
         if len(points):
-            style = {"marker": marker, "edgecolors": INK, "linewidths": 0.6, "label": label}
-            ax.scatter(*points.T, s=share * size, facecolors=face, zorder=4, **style)
+            x, y = points.T
+            dots = ax.scatter(x, y, share * size, marker=marker, zorder=4, label=label)
+            dots.set(facecolor=face, edgecolor=INK, linewidth=0.6)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
