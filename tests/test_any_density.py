@@ -53,6 +53,13 @@ def test_the_mueller_brown_surface():
     assert (result.adjacency == middle).any(axis=1).all()
 
 
+def test_the_search_of_a_periodic_density_stays_near_the_rows():
+    X = np.random.default_rng(0).uniform(-1, 7, (100, 1))
+    result = jmcm.cluster_density(lambda x: jnp.cos(x[0]), X)
+    assert_points(result.modes[:2], [[0], [2 * np.pi]], 1e-4)
+    assert np.abs(result.saddles).max() < 20 and result.graph.complete
+
+
 def test_a_kde_clusters_and_a_constant_factor_changes_nothing():
     X, y = two_blobs()
     density = jmcm.kde_density(X, 0.6)

@@ -15,11 +15,15 @@ _CURIOUS_STARTS = 2048
 
 
 def distinct_finds(
-    terrain: Terrain, starts: np.ndarray, index: int, known: np.ndarray
+    terrain: Terrain, starts: np.ndarray, index: int, known: np.ndarray, anchors: np.ndarray
 ) -> tuple[Search, np.ndarray]:
-    """Return the new critical points that ``starts`` lead to, and the start that found each."""
+    """Return the new critical points near ``anchors``, and the start that found each."""
     search = newton_search(terrain, starts, index)
-    runs = np.flatnonzero(search.outcome == Outcome.CONVERGED)
+    # Near an inflection a step can leap any distance, and a periodic density has a point there.
+    low, high = anchors.min(axis=0), anchors.max(axis=0)
+    margin = np.linalg.norm(high - low) / 2 + terrain.length_scale
+    near = np.all((search.point > low - margin) & (search.point < high + margin), axis=1)
+    runs = np.flatnonzero((search.outcome == Outcome.CONVERGED) & near)
     if len(runs):
         runs = runs[novel(known, search.point[runs], terrain.length_scale)]
     return take(search, runs), runs
@@ -42,14 +46,14 @@ def collect_critical_points(
     the search ended before its cap.
     """
     seeds = seeds if len(seeds) else anchors[:1]
-    found, _ = distinct_finds(terrain, seeds, index, anchors[:0])
+    found, _ = distinct_finds(terrain, seeds, index, anchors[:0], anchors)
     enough, _ = review(found)
     if rng is None:
         return found, enough
     n_runs = last_find = 0
     while n_runs < MOST_STARTS:
         starts = random_starts(anchors, max(n_runs, FEWEST_STARTS), rng)
-        new, runs = distinct_finds(terrain, starts, index, found.point)
+        new, runs = distinct_finds(terrain, starts, index, found.point, anchors)
         if len(runs):
             found, (enough, matters) = join(found, new), review(new)
             if matters or n_runs < _CURIOUS_STARTS // 2:
