@@ -62,7 +62,13 @@ def make_quadrimodal(
     drawn = rng.choice(len(weights), n_samples, p=weights)
     noise = rng.normal(size=(n_samples, 2))
     rows = means[drawn] + np.einsum("nij,nj->ni", np.linalg.cholesky(covariances)[drawn], noise)
+    return rows, _modal_em_labels(rows, weights, means, covariances)
 
+
+def _modal_em_labels(
+    rows: np.ndarray, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray
+) -> np.ndarray:
+    """Return the mean that is nearest to where Modal EM takes each row."""
     precisions = np.linalg.inv(covariances)
     log_scales = np.log(weights) - 0.5 * np.linalg.slogdet(covariances)[1]
     pulls = np.einsum("cij,cj->ci", precisions, means)
@@ -74,4 +80,4 @@ def make_quadrimodal(
         )
         pooled = np.einsum("nc,cij->nij", shares, precisions)
         points = np.linalg.solve(pooled, (shares @ pulls)[..., None])[..., 0]
-    return rows, np.linalg.norm(points[:, None] - means, axis=2).argmin(axis=1)
+    return np.linalg.norm(points[:, None] - means, axis=2).argmin(axis=1)
