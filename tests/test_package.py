@@ -68,7 +68,7 @@ def test_the_docs_name_everything_public_and_their_links_hold():
     for flag in re.findall(r"--[a-z-]+", "".join(command.format_help() for command in commands)):
         assert flag in manual, flag
     for page in PAGES:
-        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), (page, link)
 
 
