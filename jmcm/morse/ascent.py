@@ -163,7 +163,8 @@ def climb_kernel(shared: PyTree, block: PyTree) -> Arrival:
 def share_targets(terrain: Terrain, targets: Targets) -> tuple[LogDensity, Stride, Targets]:
     """Return what all the rows of an ascent share, on the devices."""
     slots = max(capacity(len(targets.radii)), terrain.mode_slots)
-    return terrain.log_density, *terrain.engine.share((terrain.stride, targets.padded(slots)))
+    stride, targets = terrain.engine.share((terrain.stride, targets.padded(slots)))
+    return terrain.log_density, stride, targets
 
 
 def climb(terrain: Terrain, points: np.ndarray, targets: Targets) -> Arrival:
