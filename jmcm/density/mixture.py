@@ -24,9 +24,10 @@ def log_joint(x: jax.Array, centres: jax.Array, log_weights: jax.Array) -> jax.A
         return log_weights - 0.5 * jnp.sum((x[None, :] - centres) ** 2, axis=1)
     # The barrier makes the transpose real, so that the loop reads contiguous memory.
     axes = _contiguous(centres.T)
-    for axis in range(len(x)):
-        log_weights = log_weights - 0.5 * (x[axis] - axes[axis]) ** 2
-    return log_weights
+    squares = sum(jnp.square(x[axis] - axes[axis]) for axis in range(len(x)))
+    # The select changes no value. It makes XLA compile the lines above into one loop on a CPU,
+    # where it would otherwise hand them to a library that takes a pass for each operation.
+    return jnp.where(log_weights == -jnp.inf, -jnp.inf, log_weights - 0.5 * squares)
 
 
 @jax.custom_jvp
