@@ -47,6 +47,14 @@ def aicc(log_likelihood: float, n_components: int, n_features: int, n_observatio
     return -2 * log_likelihood + 2 * p + 2 * p * (p + 1) / room if room > 0 else math.inf
 
 
+def _require_finite(values: Leaf) -> None:
+    if not np.isfinite(values).all():
+        raise FloatingPointError(
+            "The fit of the mixture is not finite. The data may span more orders of magnitude "
+            "than float32 holds: enable jax_enable_x64, or transform the columns."
+        )
+
+
 def _tidy(mixture: Mixture, lightest: float) -> Mixture:
     """Drop the components that weigh nothing, and fuse those that nearly coincide."""
     live = mixture.log_weights > min(math.log(lightest), mixture.log_weights.max() - 1)
@@ -111,11 +119,7 @@ class Fitter:
             - 0.5 * np.sum(self.summary.hidden_variance / mixture.scales**2)
             - np.log(math.sqrt(2 * math.pi) * mixture.scales).sum()
         )
-        if not np.isfinite(per_row):
-            raise FloatingPointError(
-                "The likelihood of the mixture is not finite. The data may span more orders of "
-                "magnitude than float32 holds: enable jax_enable_x64, or transform the columns."
-            )
+        _require_finite(per_row)
         n = self.summary.n_observations
         criterion = aicc(n * per_row, n_components, n_features, n)
         return Fit(mixture, n * per_row, criterion, shrinkage, False)
@@ -136,4 +140,5 @@ class Fitter:
         mixture, shrinkage = self.engine.fetch(
             improve_kernel(self.rows, *self.engine.share((widened, target)), wide=wide)
         )
+        _require_finite(mixture.scales)
         return _tidy(mixture, self.lightest), float(shrinkage)

@@ -12,6 +12,7 @@ from jmcm.density.frame import Frame, rounding_variance
 from jmcm.density.sample import Sample
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
+from jmcm.device.precision import finest_scale
 from jmcm.source import Source
 
 _STRAY_SHARE = 16  # one cell in this many is kept for rows unlike any in the sample
@@ -48,7 +49,7 @@ class Summary:
 
     @property
     def hidden_variance(self) -> np.ndarray:
-        return self.cell_variance + self.rounding_variance
+        return self.cell_variance + self.rounding_variance + finest_scale() ** 2
 
 
 def compress(summary: Summary, n_cells: int) -> Summary:

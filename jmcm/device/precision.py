@@ -13,6 +13,11 @@ def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def finest_scale() -> float:
+    """Return the narrowest kernel that coordinates of unit spread resolve without reaching FAR."""
+    return max(float(np.finfo(working_dtype()).eps), 1e3 / FAR)
+
+
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """Multiply in full precision; the default is TF32 on GPUs and bfloat16 on TPUs."""
     return jnp.matmul(a, b, precision="highest")

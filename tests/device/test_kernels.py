@@ -6,6 +6,7 @@ import logging
 import re
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 

@@ -51,7 +51,8 @@ def test_one_far_row_takes_no_cluster(far, k):
 @remote
 def test_a_code_for_missing_values_that_hides_a_column_is_reported():
     with pytest.warns(jmcm.ClusteringWarning, match="Column 0 spans too many orders"):
-        jmcm.MCM(2, unskew=False).fit(np.vstack([B, np.add(B[:20], [1e30, 0])]))
+        est = jmcm.MCM(2, unskew=False).fit(np.vstack([B, np.add(B[:20], [1e30, 0])]))
+    assert same_partition(est.labels_, np.arange(220) >= 200)
 
 
 def test_results_follow_the_units(blobs):
