@@ -83,7 +83,8 @@ def _jumps(tree: MergeTree, unit_weight: float) -> np.ndarray:
     """Return, for each k from 2 up, the weakest split kept over the strongest one left out."""
     size, z, depth = _large_splits(tree)
     size = size / unit_weight
-    strength = depth * size**2 * z
+    # A valley that runs past many saddles is less likely to be a chance gap than one saddle is.
+    strength = depth * size**2 * z * np.sqrt(tree.n_saddles[: len(z)])
     left_out = np.maximum.accumulate(np.append(strength[1:], 0)[::-1])[::-1]
     jumps = np.minimum.accumulate(strength) / (left_out + _CHANCE_LOSS * size * _LEAST_Z)
     # Among more clusters the weakest is weaker by chance alone.

@@ -78,7 +78,7 @@ class _Forest:
             adjacency[self.saddles],
             mass.level_of(heights[self.saddles]),
         )
-        self.cluster = np.arange(len(peaks))
+        self.adjacency, self.cluster = adjacency, np.arange(len(peaks))
         self.truncated_at = np.full(len(peaks), len(mass.levels))
         self.level, self.tier = np.zeros((2, len(peaks)), int)
         self.loss, self.score = np.zeros((2, len(peaks)))
@@ -129,10 +129,12 @@ class _Forest:
         parent = neighbours[best]
         prominence, z = np.minimum(self.valley(child, level), self.valley(parent, level))
         merge = (child, parent, self.saddles[highest[best]], self.loss[child], self.size[child])
+        ends = self.cluster[self.adjacency]
+        n_saddles = np.sum((ends == child).any(axis=1) & (ends == parent).any(axis=1))
         self.absorb(child, parent, level)
         if len(self.border(parent)):
             self.assess(parent)
-        return *merge, prominence, z, tier
+        return *merge, n_saddles, prominence, z, tier
 
     def absorb(self, child: int, parent: int, level: int) -> None:
         modes = self.cluster == child
@@ -150,13 +152,14 @@ def merge_modes(
     forest, n_modes = _Forest(peaks, adjacency, heights, mass, rule), len(peaks)
     for mode in range(n_modes if n_modes > 1 else 0):
         forest.assess(mode)
-    merges = np.array([forest.merge_weakest() for _ in range(n_modes - 1)]).reshape(-1, 8)
-    child, parent, saddle, loss, size, prominence, z, tier = merges[::-1].T
+    merges = np.array([forest.merge_weakest() for _ in range(n_modes - 1)]).reshape(-1, 9)
+    child, parent, saddle, loss, size, n_saddles, prominence, z, tier = merges[::-1].T
     order = np.append(forest.cluster[0], child).astype(int)
     return MergeTree(
         order=order,
         parent=np.argsort(order)[parent.astype(int)],
         saddle=saddle.astype(int),
+        n_saddles=n_saddles.astype(int),
         loss=loss,
         size=size,
         prominence=prominence,

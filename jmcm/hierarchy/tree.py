@@ -23,6 +23,8 @@ class MergeTree:
     parent : array of shape (m - 1,)
     saddle : array of shape (m - 1,)
         The saddle at which the new cluster is truncated, as an index into the graph's.
+    n_saddles : array of shape (m - 1,)
+        How many saddles join the two sides.
     loss : array of shape (m - 1,)
         The log-likelihood lost by that truncation.
     size : array of shape (m - 1,)
@@ -49,6 +51,7 @@ class MergeTree:
     order: Leaf
     parent: Leaf
     saddle: Leaf
+    n_saddles: Leaf
     loss: Leaf
     size: Leaf
     prominence: Leaf

@@ -72,6 +72,8 @@ def test_cuts_are_nested_and_agree_with_scipy(case, order, min_size):
         cut = tree.cut(k)
         assert sorted(set(cut)) == list(range(k))
         assert len(set(zip(cut, tree.cut(k - 1), strict=True))) == k
+        sides = np.sort(cut[case[0].adjacency], axis=1)
+        assert tree.n_saddles[k - 2] == np.all(sides == [tree.parent[k - 2], k - 1], axis=1).sum()
         if tree.loss[k - 2] > 0:
             assert same_partition(hierarchy.fcluster(linkage, k, "maxclust"), cut)
 
