@@ -18,6 +18,7 @@ MOST_DIMENSIONS = 32
 _MOST_UNREDUCED = 10
 _MOST_AUTO_DIMENSIONS = 16
 _TAIL = 0.01
+_MOST_COMPARED = 2048
 
 
 @record
@@ -67,9 +68,11 @@ class Frame:
 
 def _rounding_steps(rows: np.ndarray) -> np.ndarray:
     """Return the typical gap between a column's distinct values."""
-    gaps = [np.diff(np.unique(column)) for column in rows.T]
+    gaps = np.diff(np.sort(rows, axis=0), axis=0, prepend=rows.min(axis=0, keepdims=True))
+    gaps.sort(axis=0)
     # The lower median, so that with three values an outlier does not set the step.
-    return np.array([np.quantile(gap, 0.5, method="lower") if len(gap) else 0 for gap in gaps])
+    middle = len(gaps) - 1 - np.count_nonzero(gaps, axis=0) // 2
+    return gaps[middle, np.arange(rows.shape[1])]
 
 
 def _standardise(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -87,12 +90,17 @@ def _standardise(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...
     return mean, spread * extent, tame / spread
 
 
-def _principal_axes(correlation: np.ndarray, count: int | str | None, n_rows: int) -> np.ndarray:
-    eigenvalues, vectors = scipy.linalg.eigh(correlation)
-    eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
+def _principal_axes(weighted: np.ndarray, count: int | str | None) -> np.ndarray:
+    n_rows, n_columns = weighted.shape
+    if n_columns > n_rows:  # A matrix of columns × columns might not fit in memory.
+        vectors, roots, _ = scipy.linalg.svd(weighted.T, full_matrices=False)
+        eigenvalues = roots**2
+    else:
+        eigenvalues, vectors = scipy.linalg.eigh(weighted.T @ weighted)
+        eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
     if not isinstance(count, int):
         # Keep those above the largest that noise alone would give (Marchenko and Pastur).
-        noise_edge = (1 + np.sqrt(len(eigenvalues) / n_rows)) ** 2
+        noise_edge = (1 + np.sqrt(n_columns / n_rows)) ** 2
         count = int(np.clip(np.sum(eigenvalues > noise_edge), 2, _MOST_AUTO_DIMENSIONS))
     axes = vectors[:, : min(count, np.sum(eigenvalues > 1e-10 * eigenvalues[0]))]
     # An eigenvector's sign is arbitrary; fix it so that results repeat.
@@ -103,7 +111,7 @@ def choose_frame(
     sample: Sample, n_dimensions: int | str | None, unskew: bool, input_eps: float
 ) -> Frame:
     """Standardise the columns, drop those that carry nothing, and reduce to ``n_dimensions``."""
-    n_rows, n_columns = sample.rows.shape
+    n_columns = sample.rows.shape[1]
     varies = np.ptp(sample.rows, axis=0) > 8 * input_eps * np.abs(sample.rows).max(axis=0)
     # Principal components rest on second moments, so for them a column is judged as one group.
     many = varies.sum() > _MOST_UNREDUCED
@@ -117,45 +125,54 @@ def choose_frame(
     columns = np.flatnonzero(varies)
     _warn_if_blurred(sample.rows, standard, columns)
     weighted = standard[:, columns] * np.sqrt(sample.weights / sample.weights.sum())[:, None]
-    correlation = weighted.T @ weighted
-    original = _originals(correlation)
+    original = _originals(weighted)
     kept = np.unique(original)
     if len(kept) > _MOST_UNREDUCED if n_dimensions == "auto" else n_dimensions is not None:
         # Principal components have no units, so a reduced density stays in theirs.
-        axes = _principal_axes(correlation[np.ix_(kept, kept)], n_dimensions, n_rows)
+        axes = _principal_axes(weighted[:, kept], n_dimensions)
+        _check_dimensions(axes.shape[1])
     else:
+        _check_dimensions(len(kept))
         axes, measured[columns[kept]] = np.eye(len(kept)), 1
-    if axes.shape[1] > MOST_DIMENSIONS:
-        raise ValueError(
-            f"A density in {axes.shape[1]} dimensions is past the limit of {MOST_DIMENSIONS}. "
-            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
-        )
 
     forward, backward = np.zeros((n_columns, axes.shape[1])), np.zeros((axes.shape[1], n_columns))
     forward[columns[kept]] = axes / spread[columns[kept], None]
-    signs = np.sign(correlation[original, np.arange(len(original))])
+    signs = np.sign(np.sum(weighted[:, original] * weighted, axis=0))
     backward[:, columns] = axes[np.searchsorted(kept, original)].T * signs * spread[columns]
     return Frame(warp, offset, forward, backward, -np.log(spread) @ measured, measured)
+
+
+def _check_dimensions(count: int) -> None:
+    if count > MOST_DIMENSIONS:
+        raise ValueError(
+            f"A density in {count} dimensions is past the limit of {MOST_DIMENSIONS}. "
+            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
+        )
 
 
 def _warn_if_blurred(rows: np.ndarray, standard: np.ndarray, columns: np.ndarray) -> None:
     """Warn of a column that is left with only a few values at the working precision."""
     some = slice(None, None, len(rows) // 1000 + 1)
-    for column in columns:
-        left = len(np.unique(standard[some, column].astype(working_dtype())))
-        if left < 16 and 4 * left < len(np.unique(rows[some, column])):
-            warnings.warn(
-                f"Column {column} spans too many orders of magnitude for {working_dtype()}, so "
-                "only its largest gaps are seen. If it holds codes for missing values, remove "
-                "them; otherwise transform it, or enable jax_enable_x64.",
-                ClusteringWarning,
-                stacklevel=2,
-            )
+    left = _count_distinct(standard[some, columns].astype(working_dtype()))
+    for column in columns[(left < 16) & (4 * left < _count_distinct(rows[some, columns]))]:
+        warnings.warn(
+            f"Column {column} spans too many orders of magnitude for {working_dtype()}, so "
+            "only its largest gaps are seen. If it holds codes for missing values, remove "
+            "them; otherwise transform it, or enable jax_enable_x64.",
+            ClusteringWarning,
+            stacklevel=2,
+        )
 
 
-def _originals(correlation: np.ndarray) -> np.ndarray:
-    """Return, for each column, the first column that it copies up to units; often itself."""
-    original = np.argmax(np.abs(correlation) > 1 - 1e-9, axis=0)
+def _count_distinct(rows: np.ndarray) -> np.ndarray:
+    return 1 + np.count_nonzero(np.diff(np.sort(rows, axis=0), axis=0), axis=0)
+
+
+def _originals(weighted: np.ndarray) -> np.ndarray:
+    """Return, for each unit column, the first one that it copies up to sign; often itself."""
+    if weighted.shape[1] > _MOST_COMPARED:  # Too many pairs, and a copy hardly sways so many.
+        return np.arange(weighted.shape[1])
+    original = np.argmax(np.abs(weighted.T @ weighted) > 1 - 1e-9, axis=0)
     return original[original]
 
 

@@ -9,6 +9,8 @@ from jmcm.source import Source
 
 _MOST_ROWS = 1 << 15
 _MOST_CELLS = 1 << 23
+# Principal components of fewer rows fit their noise, which sets those rows apart from the rest.
+_ENOUGH_ROWS = 1 << 11
 _SORTED_COLUMNS = 16
 
 
@@ -34,7 +36,7 @@ def _smallest_keys(
 
 def draw_sample(source: Source, hosts: Hosts, seed: int) -> Sample:
     """Keep the rows with the smallest hashes; small data is kept whole."""
-    count = min(_MOST_ROWS, _MOST_CELLS // source.n_features)
+    count = min(_MOST_ROWS, max(_MOST_CELLS // source.n_features, _ENOUGH_ROWS))
     kept = [np.empty(0, np.uint64), np.empty((0, source.n_features)), np.empty(0)]
     for _, rows, weights in source.slabs("sampling"):
         keys = hash_rows(rows, seed)

@@ -23,6 +23,12 @@ def test_many_columns_are_reduced_inside_the_model():
     assert ari(y[1::2], est.predict(X[1::2])) == 1
 
 
+def test_rows_too_wide_for_a_matrix_of_columns_by_columns():
+    y = np.arange(40) % 2
+    X = np.random.default_rng(0).normal(size=(40, 70_000)) + 0.5 * y[:, None]
+    assert ari(y, jmcm.MCM(2).fit_predict(X)) == 1
+
+
 def test_the_number_of_dimensions_can_be_set():
     X, y = groups([[0, 0, 0], [6, 6, 6]], 100)
     est = jmcm.MCM(2, n_dimensions=1).fit(X)
