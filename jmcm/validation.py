@@ -102,6 +102,9 @@ def _check_no_text(X: pd.DataFrame) -> None:
 
 def prepared(X: Any) -> Any:
     """Deal with the inputs that scikit-learn's validation refuses badly, or wrongly."""
+    if type(X).__module__.startswith("polars.") and hasattr(X, "get_columns"):
+        # Older releases of scikit-learn do not see the column names of newer polars frames.
+        X = pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()}, copy=False)
     if isinstance(X, pd.DataFrame):
         _check_no_text(X)
     elif isinstance(X, np.ma.MaskedArray):
