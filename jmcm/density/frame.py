@@ -130,9 +130,12 @@ def choose_frame(
     if len(kept) > _MOST_UNREDUCED if n_dimensions == "auto" else n_dimensions is not None:
         # Principal components have no units, so a reduced density stays in theirs.
         axes = _principal_axes(weighted[:, kept], n_dimensions)
-        _check_dimensions(axes.shape[1])
+    elif len(kept) > MOST_DIMENSIONS:
+        raise ValueError(
+            f"A density in {len(kept)} dimensions is past the limit of {MOST_DIMENSIONS}. "
+            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
+        )
     else:
-        _check_dimensions(len(kept))
         axes, measured[columns[kept]] = np.eye(len(kept)), 1
 
     forward, backward = np.zeros((n_columns, axes.shape[1])), np.zeros((axes.shape[1], n_columns))
@@ -140,14 +143,6 @@ def choose_frame(
     signs = np.sign(np.sum(weighted[:, original] * weighted, axis=0))
     backward[:, columns] = axes[np.searchsorted(kept, original)].T * signs * spread[columns]
     return Frame(warp, offset, forward, backward, -np.log(spread) @ measured, measured)
-
-
-def _check_dimensions(count: int) -> None:
-    if count > MOST_DIMENSIONS:
-        raise ValueError(
-            f"A density in {count} dimensions is past the limit of {MOST_DIMENSIONS}. "
-            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
-        )
 
 
 def _warn_if_blurred(rows: np.ndarray, standard: np.ndarray, columns: np.ndarray) -> None:
