@@ -16,7 +16,7 @@ import pandas as pd
 import jmcm
 from benchmarks import data, peers
 from benchmarks.report import peak_bytes, show, timed
-from jmcm.density.shared.mixture import UnitMixture
+from jmcm.density.shared.mixture import ScaledMixture
 
 
 def _compare(
@@ -102,7 +102,7 @@ def kernel() -> None:
         return jax.lax.fori_loop(0, n_steps, lambda _, x: jnp.exp(-x), x)
 
     @jax.jit
-    def ascent(mixture: UnitMixture, x: jax.Array) -> jax.Array:
+    def ascent(mixture: ScaledMixture, x: jax.Array) -> jax.Array:
         return jax.lax.fori_loop(0, n_steps, lambda _, x: x + jax.vmap(jax.grad(mixture))(x), x)
 
     def rate(function: jax.stages.Wrapped, *arguments: object) -> float:
@@ -111,7 +111,7 @@ def kernel() -> None:
 
     rng, rows = np.random.default_rng(0), []
     for d in (2, 8):
-        mixture = UnitMixture(
+        mixture = ScaledMixture(
             jnp.asarray(rng.normal(0, 2, (n_components, d))), jnp.zeros(n_components)
         )
         ours = rate(ascent, mixture, jnp.asarray(rng.normal(0, 2, (n_rows, d))))

@@ -10,6 +10,7 @@ from jmcm.coordinates.frame import Frame
 from jmcm.density.background import Background
 from jmcm.density.candidate import Path
 from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.neighbourhoods import Members
 from jmcm.density.shared.mixture import Mixture
 from jmcm.hierarchy.choice import Support
 from jmcm.hierarchy.losses import LossTable
@@ -23,10 +24,12 @@ class Fitted:
     """The state of a fitted estimator. A saved model holds exactly these fields."""
 
     frame: Frame  # from the user's columns to the summary's coordinates
-    bandwidth_unit: float  # the length of one of those, in the user's units
+    working_length: float  # the length of one of those, in the user's units
     summary: Summary
     mixture: Mixture | LocalMixture  # in the summary's coordinates
+    neighbours: Members
     step_size: float
+    certainty: float  # the share of a row's density that ends its ascent; 1 is the paper's rule
     graph: ModeGraph  # in those coordinates over mixture.scales; mode i founds cluster i
     tree: MergeTree
     component_modes: Int[np.ndarray, " l"]
@@ -37,16 +40,25 @@ class Fitted:
     weight_at_search: float  # of the rows seen when the mixture was last chosen
     noise_threshold: float  # infinite if no outlier score makes a row noise
     background: Background
+    noise_weights: Float[np.ndarray, " m"]  # the noise in each mode; NaN before format 3
     row_modes: Int[np.ndarray, " n"]  # of the training rows; -1 for noise
     row_log_density: Float[np.ndarray, " n"]  # in the graph's coordinates; empty from format 1
 
     @property
-    def unit_frame(self) -> Frame:
+    def scaled_frame(self) -> Frame:
         return self.frame.divided_by(np.asarray(self.mixture.scales))
 
     @property
     def bandwidth(self) -> float:
-        return self.mixture.bandwidth * float(self.bandwidth_unit)
+        return self.mixture.bandwidth * float(self.working_length)
+
+    @property
+    def marks_noise(self) -> bool:
+        return bool(self.noise_threshold < 1 or np.isfinite(self.background.log_density))
+
+    @property
+    def mode_sizes(self) -> Float[np.ndarray, " m"]:
+        return self.losses.sizes(len(self.graph.modes))
 
     def mode_clusters(self, n_clusters: int | None) -> Int[np.ndarray, " m"]:
         """Return the cluster of each mode; by default, at the fitted number of clusters."""
@@ -75,7 +87,7 @@ class Fitted:
 
     def user_graph(self) -> ModeGraph:
         """Return the graph with its points and their heights in the user's units."""
-        frame, graph = self.unit_frame, self.graph
+        frame, graph = self.scaled_frame, self.graph
         modes, saddles = frame.to_user(graph.modes), frame.to_user(graph.saddles)
         return dataclasses.replace(
             graph,

@@ -13,12 +13,10 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import AnyArray, Point, PyTree, record
 from jmcm.coordinates.frame import Frame
 from jmcm.density.local.mixture import LocalMixture
-from jmcm.density.shared.mixture import UnitMixture
-from jmcm.device.precision import matmul
+from jmcm.density.neighbourhoods import Density, Index, indexed
+from jmcm.density.shared.mixture import ScaledMixture
 from jmcm.fitted import Fitted
-from jmcm.labels.basins import basins_of
-from jmcm.labels.lattice import LatticeBasins
-from jmcm.labels.shares import ShareBasins
+from jmcm.labels.basins import BasinFinder, basins_of, cluster_shares
 
 
 @record
@@ -33,7 +31,7 @@ class Model:
     ----------
     mixture : callable pytree with ``centres`` (l, d) and ``log_weights`` (l,)
         The density of ``transform(X)``: a ``LocalMixture``, or for the paper's mixture one in
-        which every component is a unit Gaussian. The other fields are internal.
+        which every component is a standard normal. The other fields are internal.
 
     Examples
     --------
@@ -44,11 +42,12 @@ class Model:
     (5,)
     """
 
-    mixture: UnitMixture | LocalMixture
+    mixture: ScaledMixture | LocalMixture
     frame: Frame
-    basins: LatticeBasins | ShareBasins
-    mode_membership: Float[AnyArray, "m k"]  # ones and zeros
-    component_membership: Float[AnyArray, "l k"]
+    index: Index | None
+    basins: BasinFinder
+    mode_clusters: Float[AnyArray, " m"]
+    cluster_slots: Float[AnyArray, " k"]  # zeros; its length is what ``jit`` must know
 
     def transform(self, X: ArrayLike) -> Float[Array, "*n d"]:
         """Return the rows in the coordinates of ``mixture``."""
@@ -78,35 +77,37 @@ class Model:
 
 def model_of(fitted: Fitted) -> Model:
     clusters = fitted.mode_clusters(None)
-    membership = np.eye(clusters.max() + 1)[clusters]
+    scaled = fitted.mixture.scaled()
+    rule = fitted.graph, fitted.component_modes, fitted.step_size, fitted.certainty
     return Model(
-        mixture=fitted.mixture.unit(),
-        frame=fitted.unit_frame,
-        basins=basins_of(fitted.mixture, fitted.graph, fitted.component_modes, fitted.step_size),
-        mode_membership=membership,
-        component_membership=membership[fitted.component_modes],
+        mixture=scaled,
+        frame=fitted.scaled_frame,
+        index=Index.of(scaled.as_local(), fitted.neighbours),
+        basins=basins_of(scaled.as_local(), *rule),
+        mode_clusters=clusters.astype(float),
+        cluster_slots=np.zeros(clusters.max() + 1),
     )
 
 
-_Answer = Callable[[Model, PyTree, Array, Point], Array]
+_Answer = Callable[[Model, Density, Array, Point], Array]
 """Takes a model, its density as kernels take it, a row, and that row's point."""
 
 
-def _transform(_model: Model, _density: PyTree, _row: Array, point: Point) -> Array:
+def _transform(_model: Model, _density: Density, _row: Array, point: Point) -> Array:
     return point
 
 
-def _log_density(model: Model, density: PyTree, row: Array, point: Point) -> Array:
+def _log_density(model: Model, density: Density, row: Array, point: Point) -> Array:
     return density(point) + model.frame.log_volume(row[None])[0]
 
 
-def _probabilities(model: Model, density: PyTree, _row: Array, point: Point) -> Array:
-    return matmul(density.shares(point), model.component_membership)
+def _probabilities(model: Model, density: Density, _row: Array, point: Point) -> Array:
+    return cluster_shares(model.basins, density, model.mode_clusters, model.cluster_slots, point)
 
 
-def _label(model: Model, density: PyTree, row: Array, point: Point) -> Array:
+def _label(model: Model, density: Density, row: Array, point: Point) -> Array:
     basins, density, point = jax.lax.stop_gradient((model.basins, density, point))
-    cluster = jnp.argmax(model.mode_membership, axis=1)[basins.mode_of(density, point)]
+    cluster = model.mode_clusters.astype(int)[basins.mode_of(density, point)]
     return jnp.where(jnp.isfinite(row).all(), cluster, -1)
 
 
@@ -114,7 +115,7 @@ def _label(model: Model, density: PyTree, row: Array, point: Point) -> Array:
 def _answer(function: _Answer, model: Model, X: Array) -> Array:
     model = jax.tree.map(functools.partial(jnp.asarray, dtype=float), model)
     rows = X.reshape(-1, X.shape[-1]).astype(float)
-    each = functools.partial(function, model, model.mixture.for_kernels())
+    each = functools.partial(function, model, indexed(model.mixture.gaussians(), model.index))
     result = jax.vmap(each)(rows, model.frame.trace_to_working(rows))
     return result.reshape(X.shape[:-1] + result.shape[1:])
 

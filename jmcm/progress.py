@@ -4,13 +4,20 @@ import contextlib
 import importlib.util
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
 _QUIET_SECONDS = 1.5
 _TICK_SECONDS = 0.5
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+
+Report = Callable[[float, str], None]
+"""Takes the share of some work that is done, and a note on it."""
+
+
+def silent(_share: float, _note: str) -> None:
+    """The report that goes nowhere."""
 
 
 def _has_widgets() -> bool:
@@ -47,3 +54,13 @@ def progress_bar(task: str, total: int, show: bool) -> Iterator[tqdm]:
             done.set()
             if ticker.is_alive():
                 ticker.join()
+
+
+def reporter(bar: tqdm, start: float, end: float) -> Report:
+    """Return a report for the work between two shares of a bar. The bar never goes back."""
+
+    def report(share: float, note: str) -> None:
+        bar.set_postfix_str(note, refresh=False)
+        bar.update(max(bar.total * (start + share * (end - start)) - bar.n, 0))
+
+    return report

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 from jmcm._types import Points
 from jmcm.any_density.kinks import WIDTHS, blurred, settle_on_kinks
 from jmcm.any_density.problem import Problem
+from jmcm.density.placed import PlacedMixture
 from jmcm.density.shared.ties import tie_points
 from jmcm.exceptions import ClusteringWarning
 from jmcm.morse.adjacency import lowest_points
@@ -114,9 +115,10 @@ def _ties(problem: Problem) -> Points:
     if mixture is None or len(mixture.log_weights) > _MOST_PAIRED_COMPONENTS:
         return problem.rows[:0]
     live = np.isfinite(mixture.log_weights)
-    ties = tie_points(
-        np.asarray(mixture.unit().centres)[live], np.asarray(mixture.log_weights)[live]
+    present = dataclasses.replace(
+        mixture, centres=mixture.centres[live], log_weights=mixture.log_weights[live]
     )
+    ties = tie_points(PlacedMixture.of(present, problem.objective.engine, indexing=False))
     return problem.objective.space.canonical(ties * mixture.scales @ problem.geometry.inverse)
 
 

@@ -16,7 +16,7 @@ from jmcm.any_density.searches import climb_rows, connect, known_modes
 from jmcm.device.engine import Engine, refuse_tracers
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.forest import Sampling
-from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.losses import LossTable, truncation_levels
 from jmcm.hierarchy.merge import merge_modes, minimum_size
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.morse.graph import ModeGraph, warn_if_incomplete
@@ -193,8 +193,8 @@ def merge_clusters(
     weights = check_weights(np.ravel(sample_weight) if by_chain else sample_weight, n_rows)  # type: ignore[arg-type]
     weights = np.ones(n_rows) if weights is None else weights
     links = graph.adjacency, graph.saddle_log_density
-    table = LossTable.empty(n_modes, *links, by_loss_alone)
-    table = table.plus(basins.row_modes, basins.row_log_density, weights)
+    levels = truncation_levels(n_modes, *links, by_loss_alone)
+    table = LossTable.of_rows(levels, basins.row_modes, basins.row_log_density, weights)
     sampling = Sampling.plain(n_modes, float(np.average(weights, weights=weights)))
-    min_size = minimum_size(min_cluster_size, table.sizes, float(weights.mean()))
+    min_size = minimum_size(min_cluster_size, table.sizes(n_modes), float(weights.mean()))
     return merge_modes(graph.mode_log_density, *links, table, sampling, min_size, by_loss_alone)

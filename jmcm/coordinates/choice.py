@@ -106,7 +106,7 @@ def choose_frame(
     unskew: bool,
     input_eps: float,
 ) -> Frame:
-    """Return coordinates of about unit spread. Periodic columns come last, and are never mixed."""
+    """Return coordinates of spread about 1. Periodic columns come last, and are never mixed."""
     rows, weights, n_columns = sample.rows, sample.weights, sample.rows.shape[1]
     low, high = rows.min(axis=0), rows.max(axis=0)
     varies = high - low > 8 * input_eps * np.maximum(-low, high)
@@ -114,10 +114,10 @@ def choose_frame(
     some = _some(rows)
     if standardize == "auto":
         seen = rows[:, columns] if len(columns) <= 4 * _AUTO_DIMENSIONS else rows[some, columns]
-        unit = (seen - low[columns]) / (high - low)[columns]
-        spreads = unit.std(axis=0) * (high - low)[columns]
+        fractions = (seen - low[columns]) / (high - low)[columns]
+        spreads = fractions.std(axis=0) * (high - low)[columns]
         standardize = not (
-            spreads.any() and share_a_unit(spreads[spreads > 0], unit[:, spreads > 0])
+            spreads.any() and share_a_unit(spreads[spreads > 0], fractions[:, spreads > 0])
         )
     # Principal components rest on second moments, so for them a column is judged as one group.
     n_groups = 1 if len(columns) > _AUTO_DIMENSIONS else 4

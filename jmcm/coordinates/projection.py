@@ -14,7 +14,7 @@ from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan
 from jmcm.device.precision import FAR, matmul, working_dtype
 from jmcm.periodic import wrapped
-from jmcm.rows.source import Block, Source, fits_device
+from jmcm.rows.source import Block, Slab, Source, fits_device
 
 
 @record
@@ -49,10 +49,14 @@ def _staged(frame: Frame, slope: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 class Projector:
-    """Takes the slabs of one source to working coordinates."""
+    """Takes the slabs of one source to working coordinates.
 
-    def __init__(self, source: Source, frame: Frame, engine: Engine) -> None:
-        self.source, self.engine = source, engine
+    If it is ``keeping`` and the points fit on the devices, it reads the rows only once.
+    """
+
+    def __init__(self, source: Source, frame: Frame, engine: Engine, keeping: bool = False) -> None:
+        self.source, self.frame, self.engine, self.keeping = source, frame, engine, keeping
+        self.kept: list[Slab] = []
         warp, largest = frame.warp, np.abs(frame.forward).max(axis=1)
         factor = np.where((warp.bent > 0) | (largest == 0), 1, largest)
         slope = np.where(largest > 0, factor / warp.knee, 0)
@@ -79,12 +83,33 @@ class Projector:
         plan = self.plan(self.source.n_features)
         return self.engine.run(project_kernel, self.projection, rows, plan)
 
+    def in_frame(self, frame: Frame) -> "Projector":
+        """Return a projector of the same rows; this one, with what it has kept, if it will do."""
+        same = np.array_equal(frame.forward, self.frame.forward)
+        return self if same else Projector(self.source, frame, self.engine, self.keeping)
+
     def stream(self, task: str, work: Callable[[Block], PyTree]) -> Iterator[tuple[slice, PyTree]]:
         """Yield the position of each slab, and what ``work`` makes of its points and weights."""
-        return self.source.stream(
-            task,
-            self.engine,
-            self.plan(1),
-            self.stage,
-            lambda block: work((self.points(block[0]), block[1])),
-        )
+        return self.source.stream(task, self.engine, self.kept or self._slabs(), work)
+
+    def take(self, index: np.ndarray) -> Float[np.ndarray, "n d"]:
+        """Bring some rows' points to the host."""
+        parts: list[AnyArray] = [np.empty((0, self.frame.forward.shape[1]), working_dtype())]
+        plan = self.plan(1)
+        length = plan.rows * self.engine.n_devices
+        for start in range(0, len(index), length):
+            some = Source(self.source.subset(index[start : start + length], self.engine))
+            _, (rows, _), _ = next(some.blocks(self.engine, plan, self.stage))
+            parts.append(self.points(rows))
+        return np.concatenate(self.engine.fetch(parts))[: len(index)]
+
+    def _slabs(self) -> Iterator[Slab]:
+        values, slabs = len(self.source) * (self.frame.forward.shape[1] + 1), []
+        keep = self.keeping and self.engine.can_keep(values)
+        for where, (rows, weights), finite in self.source.blocks(
+            self.engine, self.plan(1), self.stage
+        ):
+            slab = where, (self.points(rows), weights), finite
+            slabs += [slab] * keep
+            yield slab
+        self.kept = slabs

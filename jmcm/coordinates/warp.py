@@ -106,10 +106,10 @@ def choose_warp(
         for column, values in enumerate(quantiles.T):
             extent = values[-1] - values[0]
             if extent > 0 and not periods[column]:
-                unit = (values - values[0]) / extent
-                choice = _best_bend((unit - unit.mean()) / unit.std(), n_groups)
+                scaled = (values - values[0]) / extent
+                choice = _best_bend((scaled - scaled.mean()) / scaled.std(), n_groups)
                 if choice is not None:
                     bent[column] = 1
-                    origin[column] = values[0] + extent * (unit.mean() + unit.std() * choice[0])
-                    knee[column] = extent * unit.std() * choice[1]
+                    origin[column] = values[0] + extent * (scaled.mean() + scaled.std() * choice[0])
+                    knee[column] = extent * scaled.std() * choice[1]
     return Warp(origin, knee, bent, periods)

@@ -4,10 +4,12 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from jmcm._types import Points, record
 from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.placed import PlacedMixture
 from jmcm.summary.summary import Summary
 
 _OUTSIDE = 1e-3  # the share of rows beyond each face of the box
@@ -42,9 +44,10 @@ def _log_box_volume(points: Points, periods: np.ndarray | None) -> float:
     return float(np.log(sides + 1e-300).sum())
 
 
-def _low_components(mixture: LocalMixture, log_volume: float) -> Bool[np.ndarray, " l"]:
+def _low_components(placed: PlacedMixture, log_volume: float) -> Bool[np.ndarray, " l"]:
     """Return the most components that stand little above their own weight, spread over the box."""
-    heights = logsumexp(mixture.log_joint_on_host(np.asarray(mixture.centres)), axis=1)
+    mixture = placed.local
+    heights = placed.log_densities(np.asarray(mixture.centres))
     order = np.argsort(heights)
     weights = np.cumsum(np.exp(mixture.log_weights)[order])
     flat = heights[order] < np.log(_LOW * weights) - log_volume
@@ -55,35 +58,37 @@ def _low_components(mixture: LocalMixture, log_volume: float) -> Bool[np.ndarray
 class _Trial:
     """Refits a mixture's weights with a flat density added as its last component."""
 
-    ratios: Float[np.ndarray, "n l+1"]  # of each component's density to the fitted mixture's
-    gaussian: Float[np.ndarray, " n"]  # the same, for one Gaussian over all the rows
+    ratios: np.ndarray | csr_array  # n × l: of each component's density to the fitted mixture's
+    flat: Float[np.ndarray, " n"]  # the same, for the flat density
+    gaussian: Float[np.ndarray, " n"]  # and for one Gaussian over all the rows
     shares: Float[np.ndarray, " n"]
     fitted: Float[np.ndarray, " l"]  # the mixture's own weights
-    price: float  # of one component, in nats a row
+    prices: Float[np.ndarray, " l"]  # of each component, in nats a row
+
+    def _density(self, weights: np.ndarray, last: np.ndarray) -> Float[np.ndarray, " n"]:
+        return self.ratios @ weights[:-1] + weights[-1] * last + 1e-300
 
     def pruned(self, weights: np.ndarray) -> np.ndarray:
         """Drop the components that gain under three times their price over the background."""
         for _ in range(_ROUNDS):
-            density = self.ratios @ weights + 1e-300
-            surplus = np.log(density / (weights[-1] * self.ratios[:, -1] + 1e-300)) - 1
-            idle = np.append(
-                (weights * (self.shares * surplus / density @ self.ratios))[:-1] < 3 * self.price,
-                False,
-            )
-            weights = np.where(idle, 0, weights)
+            density = self._density(weights, self.flat)
+            surplus = np.log(density / (weights[-1] * self.flat + 1e-300)) - 1
+            gains = weights[:-1] * (self.shares * surplus / density @ self.ratios)
+            weights = np.where(np.append(gains < 3 * self.prices, False), 0, weights)
             weights[-1] += 1 - weights.sum()
-            weights = self._refitted(weights, self.ratios)[0]
+            weights = self._refitted(weights, self.flat)[0]
         return weights
 
-    def _refitted(self, weights: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    def _refitted(self, weights: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, float]:
         """Return better weights by EM, and their log-likelihood over the fitted mixture's."""
         for _ in range(_EM_STEPS):
-            weights = weights * (self.shares / (ratios @ weights + 1e-300) @ ratios)
-        return weights, float(self.shares @ np.log(ratios @ weights + 1e-300))
+            pulls = self.shares / self._density(weights, last)
+            weights = weights * np.append(pulls @ self.ratios, pulls @ last)
+        return weights, float(self.shares @ np.log(self._density(weights, last)))
 
     def odds(self, weights: np.ndarray, share: float) -> float:
         """Return the odds against the background that this share of the groups' rows is under."""
-        odds = self.ratios[:, :-1] @ weights[:-1] / (weights[-1] * self.ratios[:, -1] + 1e-300)
+        odds = self.ratios @ weights[:-1] / (weights[-1] * self.flat + 1e-300)
         inside = self.shares * odds / (1 + odds) + 1e-300
         return float(np.quantile(odds, share, weights=inside, method="inverted_cdf"))
 
@@ -95,10 +100,10 @@ class _Trial:
         """
         if weights[-1] * n < _FEWEST_ROWS or self.odds(weights, 0.5) < _CONTRAST:
             return 0.0
-        added = n * self._refitted(np.append(self.fitted, weights[-1]), self.ratios)[1]
-        flat = self._refitted(weights, self.ratios)[1]
-        peaked = self._refitted(weights, np.column_stack([self.ratios[:, :-1], self.gaussian]))[1]
-        replaced = n * (flat + _UNEVEN + self.price * np.sum(weights[:-1] == 0))
+        added = n * self._refitted(np.append(self.fitted, weights[-1]), self.flat)[1]
+        flat = self._refitted(weights, self.flat)[1]
+        peaked = self._refitted(weights, self.gaussian)[1]
+        replaced = n * (flat + _UNEVEN + self.prices @ (weights[:-1] == 0))
         return max(
             added - _CLEARLY,
             replaced if n * (flat - peaked) > _CLEARLY and flat > -_MOST_LOST else 0,
@@ -112,30 +117,42 @@ def _log_gaussian(points: Points, shares: np.ndarray) -> Float[np.ndarray, " n"]
     return -0.5 * np.sum(gaps**2 / variances + np.log(2 * np.pi * variances), axis=1)
 
 
-def find_background(mixture: LocalMixture, summary: Summary, thorough: bool) -> Background:
+def find_background(placed: PlacedMixture, summary: Summary, thorough: bool) -> Background:
     """Return the background, if there is one.
 
     A heavy one has components of its own, which a quick test finds. A light one hides in the
     tails of the groups', and is looked for only if ``thorough``.
     """
+    mixture, points = placed.local, summary.points / placed.mixture.scales
     periods = None if mixture.periods is None else np.asarray(mixture.periods)
-    log_volume, weights = _log_box_volume(summary.points, periods), np.exp(mixture.log_weights)
-    low = _low_components(mixture, log_volume)
+    log_volume, weights = _log_box_volume(points, periods), np.exp(mixture.log_weights)
+    low = _low_components(placed, log_volume)
     starts = [np.append(weights * ~low, weights @ low)] if low.any() and not low.all() else []
     if thorough:
         starts.append(np.append(weights * (1 - _LIGHT_START), _LIGHT_START))
     if not starts:
         return Background.none(mixture)
 
-    points, shares = summary.points, summary.weights / summary.weights.sum()
-    joint, n, d = mixture.log_joint_on_host(points), summary.n_observations, summary.n_features
-    others = [np.full(len(points), -log_volume), _log_gaussian(points, shares)]
-    logs = np.column_stack([joint - mixture.log_weights, *others])
-    ratios = np.exp(np.clip(logs - logsumexp(joint, axis=1, keepdims=True), -100, 100))
-    price = (d + 1) * (d + 2) / 2 / n
-    if shares @ np.log(ratios[:, -1]) > -price * _FEW_COMPONENTS:  # one Gaussian does as well
+    shares, n, d = summary.weights / summary.weights.sum(), summary.n_observations, len(points.T)
+    met, joint = placed.log_joints(points)
+    heights = logsumexp(joint, axis=1)
+    flat, gaussian, ratios = (
+        np.exp(np.clip(logs - heights, -100, 100)).T
+        for logs in (
+            -log_volume,
+            _log_gaussian(points, shares),
+            (joint - mixture.log_weights[met]).T,
+        )
+    )
+    parameters = (d + 1) * (d + 2) / 2
+    if shares @ np.log(gaussian) > -parameters / n * _FEW_COMPONENTS:  # one Gaussian does as well
         return Background.none(mixture)
-    trial = _Trial(ratios[:, :-1].copy(), ratios[:, -1], shares, weights, price)
+    if placed.members.size:
+        rows = np.arange(len(met)).repeat(met.shape[1])
+        ratios = csr_array((ratios.ravel(), (rows, met.ravel())), (len(met), len(weights)))
+    # The summary holds more of a rare component's rows, so their evidence is finer.
+    each = (shares**2 / summary.counts) @ ratios / (shares @ ratios + 1e-300)
+    trial = _Trial(ratios, flat, gaussian, shares, weights, parameters * np.minimum(each, 1 / n))
     best = max(map(trial.pruned, starts), key=lambda weights: trial.gain(weights, n))
     if trial.gain(best, n) <= 0:
         return Background.none(mixture)

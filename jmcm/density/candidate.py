@@ -64,12 +64,12 @@ class Path:
         n_modes: Mapping[Candidate, int],
         chosen: Candidate,
         summary: Summary,
-        unit: float,
+        working_length: float,
     ) -> "Path":
-        """Record the candidates in the user's units, in which a working length is ``unit``."""
-        shift = summary.n_features * math.log(unit)
+        """Record the candidates in the user's units, in which they have that working length."""
+        shift = summary.n_features * math.log(working_length)
         return cls(
-            bandwidth=unit * np.array([fit.mixture.bandwidth for fit in tried]),
+            bandwidth=working_length * np.array([fit.mixture.bandwidth for fit in tried]),
             n_components=np.array([fit.n_components for fit in tried]),
             log_likelihood=summary.weights.sum()
             * np.array([fit.log_likelihood - shift for fit in tried]),

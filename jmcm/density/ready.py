@@ -1,17 +1,16 @@
 """Ready-made densities for ``cluster_density``."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 from jaxtyping import Float
 from sklearn.utils.validation import check_is_fitted
 
 from jmcm._types import AnyArray, LogDensity, Point, Scalar, record
+from jmcm.density.gaussians import Gaussians
 from jmcm.density.shared.mixture import Mixture
 
 
@@ -54,11 +53,8 @@ class _UnequalMixture:
     precisions_cholesky: Float[AnyArray, "l d d"]  # upper triangles
 
     def __call__(self, x: Point) -> Scalar:
-        factors = jnp.asarray(self.precisions_cholesky)
-        whitened = jnp.sum((x[None, :] - self.means)[:, :, None] * factors, axis=1)
-        log_scales = jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-        logs = self.log_weights + log_scales - 0.5 * jnp.sum(whitened**2, axis=1)
-        return logsumexp(logs) - 0.5 * len(x) * math.log(2 * math.pi)
+        whiteners = jnp.asarray(self.precisions_cholesky).swapaxes(1, 2)
+        return Gaussians.of(jnp.asarray(self.means), self.log_weights, whiteners)(x)
 
 
 def gaussian_mixture_density(estimator: Any) -> LogDensity:

@@ -11,12 +11,14 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jmcm._types import Points, PyTree
+from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import pad
-from jmcm.device.plan import Plan, plan_work
+from jmcm.device.plan import Plan, plan_work, values_kept
 from jmcm.device.precision import working_dtype
 from jmcm.device.process import one_blas_thread, refuse_if_forked
 
 _AXIS = "rows"
+_FEW_POINTS = 256
 _UNREPORTED_MEMORY = 8 << 30
 _UNDER_TRANSFORMATION = (
     "This runs a search from the host, so it cannot be called under jit, vmap or grad. Call it "
@@ -89,6 +91,9 @@ class Engine:
     def plan(self, n_rows: int, width: int, cost: int, searching: bool = False) -> Plan:
         return plan_work(self.memory, -(-n_rows // self.n_devices), width, cost, searching)
 
+    def can_keep(self, n_values: int) -> bool:
+        return n_values <= values_kept(self.memory) * self.n_devices
+
     def share(self, tree: PyTree) -> PyTree:
         """Copy arrays to every device, in the working precision."""
         return self.put(jax.tree.map(_to_working, tree), split=False)
@@ -96,6 +101,10 @@ class Engine:
     def split(self, tree: PyTree) -> PyTree:
         """Spread the first axis of arrays over the devices, in the working precision."""
         return self.put(jax.tree.map(_to_working, tree), split=True)
+
+    def deal(self, tree: PyTree) -> PyTree:
+        """Split arrays by dealing their rows out in turn, so that padding at the end is shared."""
+        return self.split(jax.tree.map(lambda a: _transposed(a, len(a) // self.n_devices), tree))
 
     def adopt(self, rows: jax.Array) -> jax.Array:
         """Return the caller's array as one of this mesh. On one device, nothing is copied."""
@@ -121,20 +130,28 @@ class Engine:
         return _run_block(kernel, self.mesh, plan, shared, block)
 
     def map_rows(
-        self, kernel: Kernel, shared: PyTree, rows: Points, cost: int, searching: bool = False
+        self,
+        kernel: Kernel,
+        shared: PyTree,
+        rows: Points,
+        cost: int,
+        searching: bool = False,
+        width: int = 0,
+        most: int = 0,
     ) -> PyTree:
         """Run ``kernel(shared, (block, live), plan)`` over rows, and join the results on the host.
 
-        ``live`` is false for padding. Every block is dispatched before any is awaited.
+        ``live`` is false for padding, and ``width`` counts a row's results if they are many. No
+        block is longer than ``most``. Every
+        block is dispatched before any is awaited.
         """
         # A search's result may hold a matrix for each row.
-        plan = self.plan(len(rows), rows.shape[1] ** (1 + searching), cost, searching)
+        plan = self.plan(len(rows), max(rows.shape[1] ** (1 + searching), width), cost, searching)
+        plan = plan.within(most or plan.rows)
         length, results = plan.rows * self.n_devices, []
         for start in range(0, len(rows), length):
             part = rows[start : start + length]
-            # Dealing rows out in turn gives each device its share of a short block.
-            block = (pad(part, length), np.arange(length) < len(part))
-            dealt = self.split(tuple(_transposed(array, plan.rows) for array in block))
+            dealt = self.deal((pad(part, length), np.arange(length) < len(part)))
             results.append(self.run(kernel, shared, dealt, plan))
 
         def joined(*parts: np.ndarray) -> np.ndarray:
@@ -142,6 +159,20 @@ class Engine:
             return (whole[0] if len(whole) == 1 else np.concatenate(whole))[: len(rows)].copy()
 
         return jax.tree.map(joined, *self.fetch(results))
+
+    def values(self, function: PyTree, points: Points, cost: int) -> np.ndarray:
+        """Apply a callable pytree to points. A CPU would pay for the padding of a few."""
+        most = _FEW_POINTS if self.memory is None and len(points) <= 4 * _FEW_POINTS else 0
+        return self.map_rows(value_kernel, function, points, cost, most=most).astype(float)
+
+    def slab(self, rows: jax.Array, start: int, length: int) -> jax.Array:
+        """Split some rows of an array on the devices over them. Its last row pads them."""
+        return self.put(_slab(rows, self.share(start), length), split=True)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _slab(rows: jax.Array, start: jax.Array, length: int) -> jax.Array:
+    return rows.at[start + jax.numpy.arange(length)].get(mode="clip")
 
 
 def _transposed(block: np.ndarray, n_groups: int) -> np.ndarray:

@@ -76,7 +76,9 @@ class Hosts:
         if self.alone:
             return tree
         leaves, structure = jax.tree.flatten(tree)
-        return jax.tree.unflatten(structure, [leaf[()] for leaf in self.gather(*leaves)[0]])
+        return jax.tree.unflatten(
+            structure, [leaf[()] for leaf in self.gather(*map(np.asarray, leaves))[0]]
+        )
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:

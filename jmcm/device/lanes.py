@@ -6,19 +6,37 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import Point, PyTree
 from jmcm.device.plan import Plan
 
+_RUN = 64
 
-def map_lanes(function: Callable[[Array], PyTree], rows: Array, plan: Plan) -> PyTree:
+
+def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:
+    """Return ``argmin``, from plain minima, which a CPU takes three times as fast."""
+    if len(values) <= _RUN * 4:
+        places = jnp.arange(len(values), dtype=values.dtype)
+        return jnp.where(values == values.min(), places, places[-1]).min().astype(jnp.int32)
+    runs = jnp.pad(values, (0, -len(values) % _RUN), constant_values=jnp.inf).reshape(-1, _RUN)
+    run = least_position(runs.min(axis=1))
+    return run * _RUN + least_position(runs[run])
+
+
+def map_lanes(function: Callable[[PyTree], PyTree], rows: PyTree, plan: Plan) -> PyTree:
     """Apply a function of one row to a block, holding only ``plan.lanes`` rows' temporaries."""
-    each = jax.vmap(lambda row: function(row))
-    if plan.lanes >= len(rows):
+    each, count = jax.vmap(lambda row: function(row)), len(jax.tree.leaves(rows)[0])
+    if plan.lanes >= count:
         return each(rows)
-    results = jax.lax.map(each, rows.reshape(-1, plan.lanes, *rows.shape[1:]))
-    return jax.tree.map(lambda leaf: leaf.reshape(len(rows), *leaf.shape[2:]), results)
+    chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, plan.lanes, *leaf.shape[1:]), rows)
+    results = jax.lax.map(each, chunks)
+    return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
+
+
+def value_kernel(function: Callable[[Point], PyTree], block: PyTree, plan: Plan) -> PyTree:
+    """Apply a callable pytree, such as a log-density, to a block of points."""
+    return map_lanes(function, block[0], plan)
 
 
 def run_lanes(
@@ -27,33 +45,36 @@ def run_lanes(
     running: Callable[[PyTree], Bool[Array, ""]],
     block: tuple[Float[Array, "n d"], Bool[Array, " n"]],
     plan: Plan,
+    result: Callable[[PyTree], PyTree] = lambda state: state,
 ) -> PyTree:
     """Take each live row of a block from ``start`` through ``advance`` until it stops ``running``.
 
     A vmapped ``while_loop`` would work on all rows until the last one ends. Here the rows queue
     for the lanes, and a lane that ends takes the next row without leaving the device. Live
-    rows come first. The caller bounds the loop: ``advance`` must count its calls and stop.
+    rows come first. The caller bounds the loop: ``advance`` must count its calls and stop. Of a
+    row's last state, its ``result`` is returned.
     """
     rows, live = block
     # One flat vector per state moves in one operation, which also compiles much faster.
     template, unpack = ravel_pytree(start(rows[0]))
+    outcome, unpack_outcome = ravel_pytree(result(start(rows[0])))
     n_rows, n_live, n_lanes = len(rows), live.sum(), plan.lanes
 
     def one_lane(packed: Array, row: Point, fresh: Array) -> tuple[Array, ...]:
         state = advance(unpack(jnp.where(fresh, ravel_pytree(start(row))[0], packed)))
-        return ravel_pytree(state)[0], running(state)
+        return ravel_pytree(state)[0], running(state), ravel_pytree(result(state))[0]
 
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         results, packed, owner, busy, n_taken = carry
         taken = n_taken + jnp.cumsum(~busy)
         owner = jnp.where(busy, owner, jnp.where(taken <= n_live, taken - 1, n_rows))
         # An idle lane's row is out of range: the gather clips it, and the scatter drops it.
-        packed, busy = jax.vmap(one_lane)(packed, rows.at[owner].get(mode="clip"), ~busy)
-        results = results.at[owner].set(packed, mode="drop")
+        packed, busy, found = jax.vmap(one_lane)(packed, rows.at[owner].get(mode="clip"), ~busy)
+        results = results.at[owner].set(found, mode="drop")
         return results, packed, owner, busy & (owner < n_rows), taken[-1]
 
     first: tuple[Array, ...] = (
-        jnp.zeros((n_rows, len(template)), template.dtype),
+        jnp.zeros((n_rows, len(outcome)), outcome.dtype),
         jnp.zeros((n_lanes, len(template)), template.dtype),
         jnp.zeros(n_lanes, int),
         jnp.zeros(n_lanes, bool),
@@ -65,4 +86,4 @@ def run_lanes(
         burst if plan.burst > 1 else one_round,
         first,
     )
-    return jax.vmap(unpack)(last[0])
+    return jax.vmap(unpack_outcome)(last[0])

@@ -5,6 +5,7 @@ import numpy as np
 from jmcm._types import AnyArray
 
 _FEWEST_SLOTS = 64
+_FINELY_PADDED = 129
 _FEWEST_ROWS = 1024
 
 
@@ -15,6 +16,18 @@ def _power_of_two(count: int) -> int:
 def capacity(count: int, fewest: int = _FEWEST_SLOTS) -> int:
     """Return the padded length of a list of components or modes."""
     return max(_power_of_two(count), fewest)
+
+
+def coarse_capacity(count: int) -> int:
+    """Return a power of four, for a list whose padding costs little and whose length varies."""
+    slots = capacity(count, 4 * _FEWEST_SLOTS)
+    return slots if slots.bit_length() % 2 else 2 * slots
+
+
+def slots_for(n_components: int) -> int:
+    """Return a mixture's padded length. A large one is padded by less, as that costs more."""
+    slots = capacity(n_components)
+    return slots * 3 // 4 if _FINELY_PADDED <= n_components <= slots * 3 // 4 else slots
 
 
 def row_capacity(count: int, n_devices: int = 1) -> int:

@@ -7,6 +7,8 @@ _CPU_BLOCK = 1 << 16
 _LARGEST_BLOCK = 1 << 22
 _CPU_SLAB_VALUES = 1 << 23
 _CPU_CACHE_VALUES = 1 << 18
+_CPU_KEPT_VALUES = 1 << 25
+_KEPT_SHARE = 32  # bytes of memory for each value that is kept
 _CPU_SEARCH_LANES = 32
 _FEWEST_LANES = 8
 _SLAB_SHARE = 256  # bytes of memory for each value of a slab
@@ -21,9 +23,19 @@ class Plan(NamedTuple):
     lanes: int  # rows that are worked on at once
     burst: int  # steps of a loop between two tests of its end, each of which stalls a GPU
 
+    def within(self, n_rows: int) -> "Plan":
+        """Return the plan for blocks of at most that many rows."""
+        rows = min(self.rows, _round_down(n_rows & -n_rows))
+        return Plan(rows, min(self.lanes, rows), self.burst)
+
 
 def _round_down(count: int) -> int:
     return 1 << (max(count, 1).bit_length() - 1)
+
+
+def values_kept(memory: int | None) -> int:
+    """Return how many values a device may hold from one pass over the rows to the next."""
+    return _CPU_KEPT_VALUES if memory is None else memory // _KEPT_SHARE
 
 
 def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching: bool) -> Plan:

@@ -49,13 +49,19 @@ def _evidence(tree: MergeTree, depth: float) -> np.ndarray:
     return np.sqrt(np.maximum(counts - 1, 0)) * np.log1p(np.maximum(depths - depth, 0))
 
 
+def beyond_chance(tree: MergeTree) -> np.ndarray:
+    """Mark the splits whose valley more than halves the density, by more than chance would."""
+    marks = _evidence(tree, _DEPTH_THAT_MATTERS) > _STRUCTURE
+    return np.append(marks, np.zeros(len(tree.parent) - len(marks), bool))
+
+
 def has_structure(tree: MergeTree, dip: float) -> bool:
     """Return whether a valley more than halves the density, or the rows confirm a shallower one.
 
     ``dip`` is the depth of the first split's valley in the rows themselves, in standard errors.
     """
     confirmed = dip > _DIP and np.any(_evidence(tree, _RIPPLE)[:1] > _PLAUSIBLE)
-    return bool(confirmed or np.any(_evidence(tree, _DEPTH_THAT_MATTERS) > _STRUCTURE))
+    return bool(confirmed or beyond_chance(tree).any())
 
 
 def _drops(tree: MergeTree, length: int) -> Float[np.ndarray, " length"]:
@@ -81,7 +87,7 @@ def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = ()) -> Suppo
         return float(np.mean([fit.agreement(tree, split + 2) for fit in refits] or [1]))
 
     depths, plausible = tree.prominence[: len(ks)], _evidence(tree, _RIPPLE) > _PLAUSIBLE
-    void = (depths > _VOID) & (_evidence(tree, _DEPTH_THAT_MATTERS) > _STRUCTURE)
+    void = (depths > _VOID) & beyond_chance(tree)[: len(ks)]
     last_void = void & (np.append(depths[1:], 0) < _VOID / 2)
     deeper = np.minimum.accumulate(depths) > _DEEPER * np.maximum(np.append(depths[1:], 0), 1)
     scores = drops + _FINER_WORTH * np.log(ks) + _DEEPER_WORTH * (deeper | last_void)

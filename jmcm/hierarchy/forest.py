@@ -3,9 +3,10 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from scipy.sparse import coo_array, triu
 
-from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.losses import LOWEST_LEVEL, LossTable
 
 _RARE_GROUP = 30
 
@@ -14,20 +15,30 @@ _RARE_GROUP = 30
 class Sampling:
     """What the sample says of the modes, beyond the shape of the density."""
 
-    overlap: Float[np.ndarray, "m m"]  # the weight of the rows that two modes share
-    units: Float[np.ndarray, " m"]  # the weight of one observation in each mode
+    overlap: coo_array  # the weight of the rows that two modes share
+    observation_weights: Float[np.ndarray, " m"]  # the weight of one observation in each mode
     observation_weight: float  # the same, over all the rows
     foreground: Float[np.ndarray, " m"]  # the share of each mode that is no diffuse background
 
     @classmethod
     def plain(cls, n_modes: int, observation_weight: float = 1.0) -> "Sampling":
         """For a density with no components, whose rows belong wholly to one mode each."""
-        units = np.full(n_modes, observation_weight)
-        return cls(np.zeros((n_modes, n_modes)), units, observation_weight, np.ones(n_modes))
+        each = np.full(n_modes, observation_weight)
+        return cls(coo_array((n_modes, n_modes)), each, observation_weight, np.ones(n_modes))
+
+
+def _by_owner(owners: np.ndarray, values: np.ndarray, count: int) -> list[np.ndarray]:
+    order = np.argsort(owners, kind="stable")
+    return np.split(values[order], np.cumsum(np.bincount(owners, None, count))[:-1])
 
 
 class Forest:
-    """Keeps the sizes, peaks, borders and truncations of the clusters as they merge."""
+    """Keeps the sizes, peaks, borders and truncations of the clusters as they merge.
+
+    Its edges are the saddles, and after them the pairs that share rows. A *link* is a saddle at
+    one of the table's levels, across which two clusters can merge. A merge costs only what its
+    own clusters' edges and rows do.
+    """
 
     def __init__(
         self,
@@ -37,20 +48,38 @@ class Forest:
         table: LossTable,
         sampling: Sampling,
     ) -> None:
-        self.levels, self.losses = table.levels, table.losses()
-        self.size, self.peak = table.sizes, np.array(peaks, float)
+        count, shared = len(peaks), triu(sampling.overlap, 1, "coo")
+        self.size, self.peak = table.sizes(count), np.array(peaks, float)
         self.signal = self.size * sampling.foreground
-        self.overlap, self.variance = sampling.overlap.copy(), self.signal * sampling.units
-        self.unit = sampling.observation_weight
-        self.cluster = np.arange(len(peaks))
-        self.truncated_at = np.full(len(peaks), len(table.levels))
-        # The links are the saddles that can still merge two clusters.
-        levels = table.level_of(heights)
-        self.saddle = np.flatnonzero(levels >= 0)
-        self.sides, self.level = adjacency[self.saddle], levels[self.saddle]
+        self.variance = self.signal * sampling.observation_weights
+        self.observation_weight = sampling.observation_weight
+        self.level = np.maximum(heights, LOWEST_LEVEL)
+        self.sides = np.concatenate([adjacency, np.column_stack(shared.coords)]).astype(int)
+        self.shared = np.concatenate([np.zeros(len(heights)), shared.data])
+        self.is_link = np.append(np.isin(self.level, table.levels), np.zeros(shared.nnz, bool))
+        edges = np.flatnonzero(self.sides[:, 0] != self.sides[:, 1])
+        self.edges = _by_owner(self.sides[edges].ravel(), edges.repeat(2), count)
+        pools = np.column_stack([table.heights, table.weights])
+        self.pools = [[own] for own in _by_owner(table.modes, pools, count)]
 
-    def border(self, cluster: int) -> np.ndarray:
-        return np.flatnonzero((self.sides[:, 0] == cluster) | (self.sides[:, 1] == cluster))
+    def links(self, cluster: int) -> Int[np.ndarray, " e"]:
+        return self.edges[cluster][self.is_link[self.edges[cluster]]]
+
+    def across(self, edges: np.ndarray, cluster: int) -> Int[np.ndarray, " e"]:
+        """Return the other end of some of a cluster's edges."""
+        return self.sides[edges, 0] + self.sides[edges, 1] - cluster
+
+    def between(self, child: int, parent: int) -> Int[np.ndarray, " e"]:
+        return self.edges[child][self.across(self.edges[child], child) == parent]
+
+    def overlaps(self, cluster: int) -> Float[np.ndarray, " m"]:
+        edges = self.edges[cluster]
+        return np.bincount(self.across(edges, cluster), self.shared[edges], len(self.size))
+
+    def first_overlaps(self, links: np.ndarray) -> Float[np.ndarray, " e"]:
+        """Return the overlap across each link, before any merge."""
+        _, pair = np.unique(np.sort(self.sides, axis=1) @ [len(self.size), 1], return_inverse=True)
+        return np.bincount(pair, self.shared)[pair[links]]
 
     def observations(self, clusters: np.ndarray) -> np.ndarray:
         """Return Kish's effective number of rows in each cluster."""
@@ -59,31 +88,33 @@ class Forest:
     def counts(self, clusters: np.ndarray) -> np.ndarray:
         """Return sizes in typical observations. A rare group keeps some of its own."""
         own = np.minimum(self.observations(clusters), _RARE_GROUP)
-        return np.maximum(self.signal[clusters] / self.unit, own)
+        return np.maximum(self.signal[clusters] / self.observation_weight, own)
 
-    def loss(self, cluster: int, level: int) -> float:
+    def _pooled(self, cluster: int) -> Float[np.ndarray, "c 2"]:
+        if len(self.pools[cluster]) > 1:
+            self.pools[cluster] = [np.concatenate(self.pools[cluster])]
+        return self.pools[cluster][0]
+
+    def loss(self, cluster: int, level: float) -> float:
         """Return the log-likelihood that truncating a cluster at a level would newly lose."""
-        modes = np.flatnonzero(self.cluster == cluster)
-        already = self.losses[modes, self.truncated_at[modes]]
-        return float(np.maximum(self.losses[modes, level] - already, 0).sum())
+        heights, weights = self._pooled(cluster).T
+        return float(np.maximum(heights - level, 0) @ weights)
 
     def significance(self, cluster: int) -> float:
         """Return the paper's measure: the loss at the cluster's highest saddle."""
-        border = self.border(cluster)
-        return self.loss(cluster, self.level[border].max()) if len(border) else 0.0
+        links = self.links(cluster)
+        return self.loss(cluster, self.level[links].max()) if len(links) else 0.0
 
-    def absorb(self, child: int, parent: int, level: int) -> None:
-        modes = self.cluster == child
-        self.truncated_at[modes] = np.minimum(self.truncated_at[modes], level)
-        self.cluster[modes] = self.sides[self.sides == child] = parent
+    def absorb(self, child: int, parent: int, level: float) -> None:
+        pools = self._pooled(child)
+        above = pools[:, 0] >= level
+        self.pools[parent] += [pools[~above], np.array([[level, pools[above, 1].sum()]])]
         self.size[parent] += self.size[child]
         self.signal[parent] += self.signal[child]
         self.variance[parent] += self.variance[child]
         self.peak[parent] = max(self.peak[parent], self.peak[child])
-        self.overlap[parent] = self.overlap[:, parent] = self.overlap[parent] + self.overlap[child]
-        apart = self.sides[:, 0] != self.sides[:, 1]
-        self.saddle, self.sides, self.level = (
-            self.saddle[apart],
-            self.sides[apart],
-            self.level[apart],
-        )
+        moved = self.sides[self.edges[child]]
+        self.sides[self.edges[child]] = np.where(moved == child, parent, moved)
+        edges = np.concatenate([self.edges[parent], self.edges[child]])
+        self.edges[parent] = edges[self.across(edges, parent) != parent]
+        self.edges[child], self.pools[child] = edges[:0], []

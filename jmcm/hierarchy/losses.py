@@ -1,4 +1,6 @@
-"""All that merging needs to know of the rows, in tables whose size does not depend on them."""
+"""All that merging needs to know of the rows: how much of each mode lies at each height."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -6,70 +8,86 @@ from jaxtyping import Float, Int
 from jmcm._types import Weights, record
 from jmcm.spanning import highest_links
 
-_LOWEST_LEVEL = -1e30  # stands in for a density of zero
+LOWEST_LEVEL = -1e30  # stands in for a density of zero
 _LINKS_PER_MODE = 3
+_DENSE = 4  # a table is counted in place if it has up to this many cells for each entry
+
+Cells = tuple[Int[np.ndarray, " c"], Weights, Weights]
+"""Places in a table of modes × bins, with the sums there of weight and of weighted height."""
+
+
+def _summed(cells: np.ndarray, weights: Weights | None, heights: Weights) -> Cells:
+    places = None
+    if cells.max(initial=0) > _DENSE * len(cells):
+        places, cells = np.unique(cells, return_inverse=True)
+    totals = np.bincount(cells, weights).astype(float)
+    used = np.flatnonzero(totals)
+    return used if places is None else places[used], totals[used], np.bincount(cells, heights)[used]
+
+
+def join_cells(parts: Sequence[Sequence[np.ndarray]]) -> Cells:
+    return _summed(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def truncation_levels(
+    n_modes: int, adjacency: np.ndarray, heights: np.ndarray, by_loss_alone: bool
+) -> Float[np.ndarray, " L"]:
+    """Return the heights at which a cluster can be truncated, in ascending order.
+
+    The paper merges a cluster at its highest saddle, which is always in the maximum spanning
+    tree. Any other order also gets the saddles of the next few such trees.
+    """
+    spanning = highest_links(n_modes, adjacency, heights)
+    if len(spanning) < n_modes - 1:
+        raise ValueError(f"The saddles leave the modes in {n_modes - len(spanning)} pieces.")
+    for _ in range(0 if by_loss_alone else _LINKS_PER_MODE - 1):
+        rest = np.setdiff1d(np.arange(len(heights)), spanning)
+        spanning += rest[highest_links(n_modes, adjacency[rest], heights[rest])].tolist()
+    return np.unique(np.maximum(heights[spanning], LOWEST_LEVEL))
+
+
+def count_cells(
+    levels: np.ndarray,
+    modes: np.ndarray,
+    bins: np.ndarray,
+    heights: np.ndarray,
+    weights: Weights | None,
+) -> Cells:
+    """Add up rows in float64. A row's bin is the number of levels below its height."""
+    cells = modes.astype(np.intp)
+    cells *= len(levels) + 1
+    cells += bins
+    return _summed(cells, weights, heights if weights is None else weights * heights)
 
 
 @record
 class LossTable:
-    """Each mode's rows, binned between the levels at which a cluster can be truncated.
+    """Each mode's rows, pooled between the levels at which a cluster can be truncated.
 
-    Bin ``b`` holds the rows above ``b`` of the levels. The tables are sums, so those of
-    different rows add, and the losses that they give are exact.
+    No level parts the rows of a pool, so their mean height gives their losses exactly.
     """
 
     levels: Float[np.ndarray, " L"]  # ascending
-    weight: Float[np.ndarray, "m L+1"]
-    excess: Float[np.ndarray, "m L+1"]  # the weighted log-density over the bin's lower level
+    modes: Int[np.ndarray, " c"]
+    weights: Float[np.ndarray, " c"]
+    heights: Float[np.ndarray, " c"]
 
     @classmethod
-    def empty(
-        cls, n_modes: int, adjacency: np.ndarray, heights: np.ndarray, by_loss_alone: bool
+    def of_cells(cls, levels: np.ndarray, cells: Cells) -> "LossTable":
+        modes, bins = np.divmod(cells[0], len(levels) + 1)
+        edges = np.concatenate([[LOWEST_LEVEL], levels, [np.inf]])
+        means = np.where(bins > 0, cells[2] / cells[1], LOWEST_LEVEL)
+        return cls(levels, modes, cells[1], np.clip(means, edges[bins], edges[bins + 1]))
+
+    @classmethod
+    def of_rows(
+        cls, levels: np.ndarray, modes: np.ndarray, log_density: np.ndarray, weights: Weights
     ) -> "LossTable":
-        """Start the tables of a graph.
+        """A row of mode -1 counts for nothing."""
+        heights = np.maximum(log_density[modes >= 0], LOWEST_LEVEL, dtype=float)
+        bins = np.searchsorted(levels, heights)
+        cells = count_cells(levels, modes[modes >= 0], bins, heights, weights[modes >= 0])
+        return cls.of_cells(levels, cells)
 
-        The paper merges a cluster at its highest saddle, which is always in the maximum spanning
-        tree. Any other order also gets the saddles of the next few such trees.
-        """
-        spanning = highest_links(n_modes, adjacency, heights)
-        if len(spanning) < n_modes - 1:
-            raise ValueError(f"The saddles leave the modes in {n_modes - len(spanning)} pieces.")
-        for _ in range(0 if by_loss_alone else _LINKS_PER_MODE - 1):
-            rest = np.setdiff1d(np.arange(len(heights)), spanning)
-            spanning += rest[highest_links(n_modes, adjacency[rest], heights[rest])].tolist()
-        levels = np.unique(np.maximum(heights[spanning], _LOWEST_LEVEL))
-        return cls(levels, *np.zeros((2, n_modes, len(levels) + 1)))
-
-    @property
-    def sizes(self) -> Float[np.ndarray, " m"]:
-        return self.weight.sum(axis=1)
-
-    def plus(
-        self, modes: Int[np.ndarray, " n"], log_density: Float[np.ndarray, " n"], weights: Weights
-    ) -> "LossTable":
-        """Return the tables with more rows counted. A row of mode -1 counts for nothing."""
-        bins = np.searchsorted(self.levels, log_density)
-        excess = np.where(bins > 0, log_density - np.append(0, self.levels)[bins], 0)
-        cells = np.maximum(modes, 0).astype(np.intp) * self.weight.shape[1] + bins
-
-        def table(values: np.ndarray) -> np.ndarray:
-            sums = np.bincount(cells, values * (modes >= 0), self.weight.size)
-            return sums.reshape(self.weight.shape)
-
-        return LossTable(
-            self.levels, self.weight + table(weights), self.excess + table(weights * excess)
-        )
-
-    def level_of(self, heights: np.ndarray) -> np.ndarray:
-        """Return each height's place among the levels, or -1 if it is none of them."""
-        heights = np.maximum(heights, _LOWEST_LEVEL)
-        return np.where(np.isin(heights, self.levels), np.searchsorted(self.levels, heights), -1)
-
-    def losses(self) -> Float[np.ndarray, "m L+1"]:
-        """Return the loss of truncating each mode at each level, and zero for one above all."""
-
-        def from_the_top(table: np.ndarray) -> np.ndarray:
-            return np.pad(np.cumsum(table[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
-
-        gaps = np.diff(self.levels, append=self.levels[-1:])
-        return from_the_top(self.excess[:, 1:] + from_the_top(self.weight[:, 1:])[:, 1:] * gaps)
+    def sizes(self, n_modes: int) -> Float[np.ndarray, " m"]:
+        return np.bincount(self.modes, self.weights, n_modes).astype(float)

@@ -12,14 +12,14 @@ _FEWEST_ROWS = 10
 _SMALL_SHARE = 0.03
 
 
-def minimum_size(min_cluster_size: float | str, sizes: np.ndarray, unit_weight: float) -> float:
+def minimum_size(min_cluster_size: float | str, sizes: np.ndarray, row_weight: float) -> float:
     """Return the weight under which a cluster merges first, given the weights of the modes.
 
     "auto" is ten rows, but at most 3% of the data, and half of the mode of the median row.
     """
     if isinstance(min_cluster_size, str):
         usual = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf") if sizes.any() else 0
-        size = min(_FEWEST_ROWS * unit_weight, _SMALL_SHARE * sizes.sum(), usual / 2)
+        size = min(_FEWEST_ROWS * row_weight, _SMALL_SHARE * sizes.sum(), usual / 2)
     else:
         size = min_cluster_size if min_cluster_size > 1 else 0
     return float(size) * (1 - 1e-6)  # a little less, because sums of weights round
@@ -46,25 +46,26 @@ def merge_modes(
     sampling: Sampling,
     min_size: float,
     by_loss_alone: bool,
+    cuts: np.ndarray | None = None,
 ) -> MergeTree:
     """Merge the modes of a connected graph, given their log-densities and the saddles'."""
-    forest, unit = Forest(peaks, adjacency, heights, table, sampling), sampling.observation_weight
-    order = by_loss(forest, min_size) if by_loss_alone else by_separation(forest, min_size)
-    squared_z, merges = _squared_z(forest, adjacency, heights), []
+    forest = Forest(peaks, adjacency, heights, table, sampling)
+    order = by_loss(forest, min_size) if by_loss_alone else by_separation(forest, min_size, cuts)
+    squared_z, merges, parent = _squared_z(forest, adjacency, heights), [], 0
     for child, link in order:
         parent, level = forest.sides[link].sum() - child, forest.level[link]
-        pair, ends = np.array([child, parent]), forest.cluster[adjacency]
-        between = (ends.sum(axis=1) == child + parent) & (ends == child).any(axis=1)
+        pair, edges = np.array([child, parent]), forest.between(child, parent)
+        saddles = edges[edges < len(heights)]
         merges.append(
             (
                 *pair,
-                forest.saddle[link],
-                between.sum(),
+                link,
+                len(saddles),
                 forest.loss(child, level),
-                max(forest.peak[pair].min() - forest.levels[level], 0),
-                forest.overlap[child, parent],
+                max(forest.peak[pair].min() - level, 0),
+                forest.shared[edges].sum(),
                 forest.observations(pair).min(),
-                np.sqrt(squared_z[between].sum()),
+                np.sqrt(squared_z[saddles].sum()),
                 forest.size[child],
                 *forest.counts(pair),
             )
@@ -73,7 +74,7 @@ def merge_modes(
     columns = np.array(merges[::-1]).reshape(-1, 12).T
     children, parents, saddle, n_saddles = columns[:4].astype(int)
     loss, prominence, overlap, count, z, size, own, other = columns[4:]
-    founders, tier = np.append(forest.cluster[0], children), tiers(size, min_size)
+    founders, tier = np.append(parent, children), tiers(size, min_size)
     return MergeTree(
         order=founders,
         parent=np.argsort(founders)[parents],
@@ -87,7 +88,7 @@ def merge_modes(
         n_large=1 + int(np.sum(tier > 1)),
         overlap=overlap,
         n_observations=count,
-        separation=separation(own, other, prominence, overlap / unit),
+        separation=separation(own, other, prominence, overlap / sampling.observation_weight),
     )
 
 
@@ -97,7 +98,7 @@ def cluster_losses(
     """Return what merging each cluster of a cut away would lose: the paper's significance."""
     n_modes = len(tree.order)
     forest = Forest(np.zeros(n_modes), adjacency, heights, table, Sampling.plain(n_modes))
-    levels = table.level_of(heights[tree.saddle])
+    levels = forest.level[tree.saddle]
     for split in reversed(range(n_clusters - 1, len(tree.parent))):
         child, parent = tree.order[[split + 1, tree.parent[split]]]
         forest.absorb(child, parent, levels[split])

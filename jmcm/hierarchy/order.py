@@ -1,5 +1,6 @@
 """Which cluster merges next. In either order, empty clusters go first and then small ones."""
 
+import heapq
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jmcm.hierarchy.forest import Forest
 
 _UNSEEN_ROWS = 3  # the "rule of three": the 95% bound on a count that was seen to be zero
+_TIER = 2000  # more than the range of a float's logarithm
 
 Merge = tuple[int, int]
 """The cluster that merges, and the link that it merges across."""
@@ -19,18 +21,26 @@ def tiers(sizes: np.ndarray, min_size: float) -> np.ndarray:
 
 def by_loss(forest: Forest, min_size: float) -> Iterator[Merge]:
     """Algorithm 1: the least significant joins the most significant at its highest saddle."""
-    names = np.arange(len(forest.size))
-    losses = np.array([forest.significance(cluster) for cluster in range(len(names))])
-    while len(forest.sides):
-        tier = np.where(forest.cluster == names, tiers(forest.size, min_size), 3)
+
+    def rank(cluster: int) -> tuple:
         # Of equals, the lowest peak goes first, and then the last mode.
-        ranking = np.lexsort([-names, forest.peak, losses, tier])
-        child, border = ranking[0], forest.border(ranking[0])
-        highest = border[forest.level[border] == forest.level[border].max()]
-        neighbours = forest.sides[highest].sum(axis=1) - child
-        best = np.argsort(ranking)[neighbours].argmax()
-        yield child, highest[best]
-        losses[neighbours[best]] = forest.significance(neighbours[best])
+        tier = tiers(forest.size[cluster : cluster + 1], min_size)[0]
+        return tier, forest.significance(cluster), forest.peak[cluster], -cluster
+
+    ranks = {cluster: rank(cluster) for cluster in range(len(forest.size))}
+    queue = sorted(ranks.values())
+    while len(ranks) > 1:
+        least = heapq.heappop(queue)
+        if ranks.get(child := -least[-1]) != least:  # it has changed since it was queued
+            continue
+        links = forest.links(child)
+        highest = np.sort(links[forest.level[links] == forest.level[links].max()])
+        neighbours = forest.across(highest, child).tolist()
+        parent = max(neighbours, key=ranks.__getitem__)
+        yield child, highest[neighbours.index(parent)]
+        del ranks[child]
+        ranks[parent] = rank(parent)
+        heapq.heappush(queue, ranks[parent])
 
 
 def separation(
@@ -49,18 +59,35 @@ def separation(
     return size**2 * np.log1p(np.minimum(prominence, 1e100) ** 2 / 2) / (overlap + _UNSEEN_ROWS)
 
 
-def by_separation(forest: Forest, min_size: float) -> Iterator[Merge]:
-    """The two neighbours that are least separated merge, the smaller into the larger."""
-    while len(forest.sides):
-        first, second = forest.sides.T
-        sizes = forest.size[first], forest.size[second]
+def by_separation(
+    forest: Forest, min_size: float, cuts: np.ndarray | None = None
+) -> Iterator[Merge]:
+    """The two neighbours that are least separated merge, the smaller into the larger.
+
+    Large clusters that any of some nested ``cuts`` of the modes keeps apart merge last.
+    """
+    ranks = np.full(len(forest.level), np.inf)
+
+    def rank(links: np.ndarray, overlap: np.ndarray) -> None:
+        first, second = forest.sides[links].T
         peaks = np.minimum(forest.peak[first], forest.peak[second])
-        prominence = np.maximum(peaks - forest.levels[forest.level], 0)
-        overlap = forest.overlap[first, second] / forest.unit
-        scores = separation(forest.counts(first), forest.counts(second), prominence, overlap)
-        tier = tiers(np.minimum(*sizes), min_size)
-        links = np.flatnonzero(tier == tier.min())
-        links = links[scores[links] == scores[links].min()]
+        prominence = np.maximum(peaks - forest.level[links], 0)
+        counts = forest.counts(first), forest.counts(second)
+        scores = separation(*counts, prominence, overlap / forest.observation_weight)
+        tier = tiers(np.minimum(forest.size[first], forest.size[second]), min_size)
+        if cuts is not None:
+            tier += (tier == 2) * np.sum(cuts[:, first] != cuts[:, second], axis=0)
+        ranks[links] = _TIER * tier + np.log(scores + 1e-300)
+
+    links = np.flatnonzero(forest.is_link & (forest.sides[:, 0] != forest.sides[:, 1]))
+    rank(links, forest.first_overlaps(links))
+    for _ in range(len(forest.size) - 1):
+        links = np.flatnonzero(ranks == ranks.min())
         link = links[forest.level[links].argmax()]
-        child = min(forest.sides[link], key=lambda c: (forest.size[c], forest.peak[c], -c))
+        child, parent = sorted(
+            forest.sides[link].tolist(), key=lambda c: (forest.size[c], forest.peak[c], -c)
+        )
+        ranks[forest.links(child)] = np.inf
         yield child, link
+        links = forest.links(parent)
+        rank(links, forest.overlaps(parent)[forest.across(links, parent)])

@@ -25,7 +25,11 @@ class Refit:
     def agreement(self, tree: MergeTree, k: int) -> float:
         """Return the mean Jaccard index of each cluster with its best match (Hennig 2007)."""
         ours, theirs = tree.cut(k), self.tree.cut(min(k, self.tree.n_occupied))
-        cells = ours[self.overlap.row] * k + theirs[self.overlap.col]
-        both = np.bincount(cells, self.overlap.data, k * k).reshape(k, k)
-        either = both.sum(axis=0) + both.sum(axis=1, keepdims=True) - both
-        return float(np.mean(np.max(both / np.maximum(either, 1e-300), axis=1)))
+        both = coo_array((self.overlap.data, (ours[self.overlap.row], theirs[self.overlap.col])))
+        both.sum_duplicates()
+        sizes = both.sum(axis=1)
+        either = sizes[both.row] + both.sum(axis=0)[both.col] - both.data
+        best = np.zeros(len(sizes))
+        np.maximum.at(best, both.row, both.data / np.maximum(either, 1e-300))
+        # A cluster too rare for the summary to show says nothing either way.
+        return float(best[sizes > 0].mean())

@@ -90,9 +90,13 @@ class MergeTree:
 
     def cut(self, n_clusters: int) -> np.ndarray:
         """Return the cluster of each mode."""
-        clusters = np.arange(len(self.order))
-        for late in range(self.available(n_clusters), len(clusters)):
-            clusters[late] = clusters[self.parent[late - 1]]
+        return self.clusters_founded_by(np.arange(len(self.order)) < self.available(n_clusters))
+
+    def clusters_founded_by(self, founders: np.ndarray) -> np.ndarray:
+        """Return the cluster of each mode, if all clusters but the marked ones are merged."""
+        clusters = np.where(founders, np.arange(len(founders)), np.append(0, self.parent))
+        for _ in range(len(founders).bit_length()):  # each turn doubles the generations passed
+            clusters = clusters[clusters]
         return clusters[np.argsort(self.order)]
 
     def linkage(self) -> np.ndarray:

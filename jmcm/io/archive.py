@@ -21,7 +21,7 @@ from jmcm.io import migration, schema
 from jmcm.io.atomic import replacing
 from jmcm.rows.validation import check_parameters
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "jmcm.json"
 _LONGEST_HEADER = 1 << 26
 _MOST_INFLATION = 1100  # what deflate can reach
@@ -107,8 +107,7 @@ def _contents(archive: zipfile.ZipFile, header: dict[str, Any], n_bytes: int) ->
     for name, member in members.items():
         with archive.open(member) as stream:
             arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
-    if version == 1:
-        arrays = migration.from_version_1(arrays)
+    arrays = migration.up_to_date(arrays, version)
     schema.check_values(arrays)
     parameters, names = dict(header["parameters"]), header["feature_names"]
     check_parameters(parameters)

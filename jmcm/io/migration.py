@@ -2,21 +2,53 @@
 
 import numpy as np
 
+from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.order import separation
+
+_RENAMED = {"bandwidth_unit": "working_length", "summary/unit_weight": "summary/row_weight"}
+_CERTAINTY_OF_VERSION_2 = 0.9
 
 
 def current_name(member: str, version: int) -> str:
-    return member.replace("mass/", "losses/") if version == 1 else member
+    member = member.replace("mass/", "losses/") if version == 1 else member
+    return _RENAMED.get(member, member) if version <= 2 else member
 
 
-def from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def up_to_date(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarray]:
+    for older, convert in ((1, _from_version_1), (2, _from_version_2)):
+        arrays = convert(arrays) if version <= older else arrays
+    return arrays
+
+
+def _from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Keep its rule for labels, under which a row meets every component, and pool its losses."""
+    arrays = dict(arrays)
+    levels, weight, excess = (arrays[f"losses/{name}"] for name in ("levels", "weight", "excess"))
+    if not (np.isfinite(excess).all() and np.all(weight >= 0)):
+        raise ValueError("losses/weight or losses/excess is negative or not finite")
+    cells = np.flatnonzero(weight)
+    heights = excess + weight * np.append(0, levels)
+    table = LossTable.of_cells(levels, (cells, weight.ravel()[cells], heights.ravel()[cells]))
+    del arrays["losses/weight"], arrays["losses/excess"]
+    local = "mixture/whiteners" in arrays
+    return arrays | {
+        "losses/modes": table.modes,
+        "losses/weights": table.weights,
+        "losses/heights": table.heights,
+        "neighbours": np.empty((len(arrays["component_modes"]), 0), int),
+        "certainty": np.array(_CERTAINTY_OF_VERSION_2 if local else 1.0),
+        "noise_weights": np.full(len(weight), np.nan),
+    }
+
+
+def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Add what version 1 lacked. Its mixture is the paper's, so every answer stays as it was."""
     arrays = dict(arrays)
-    unit, nan = arrays["summary/unit_weight"], np.full(1, np.nan)
-    counts = arrays["tree/size"] / unit
+    row_weight, nan = arrays["summary/row_weight"], np.full(1, np.nan)
+    counts = arrays["tree/size"] / row_weight
     return arrays | {
         "frame/warp/period": np.zeros_like(arrays["frame/offset"]),
-        "summary/counts": arrays["summary/weights"] / unit,
+        "summary/counts": arrays["summary/weights"] / row_weight,
         "summary/rounding_variance": arrays["summary/rounding_variance"]
         + arrays["summary/cell_variance"],
         "graph/mode_kinks": np.zeros(len(arrays["graph/modes"]), bool),

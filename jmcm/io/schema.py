@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import logsumexp
 
-from jmcm.morse.modes import MOST_MODES
+from jmcm.density.neighbourhoods import NEIGHBOURS
+from jmcm.labels.basins import MOST_MIXTURE_MODES
 from jmcm.rows.validation import MOST_DIMENSIONS
 
 # Each member's kind (float, integer or boolean) and the names of its axes.
@@ -14,8 +15,8 @@ _MEMBERS = {
     "frame/offset frame/measured": "f D",
     "frame/forward": "f D d",
     "frame/backward": "f d D",
-    "frame/log_jacobian bandwidth_unit step_size weight_at_search noise_threshold": "f",
-    "summary/unit_weight background/log_density": "f",
+    "frame/log_jacobian working_length step_size weight_at_search noise_threshold": "f",
+    "summary/row_weight background/log_density certainty": "f",
     "summary/points": "f points d",
     "summary/weights summary/counts": "f points",
     "summary/rounding_variance summary/cell_variance mixture/scales mixture/periods": "f d",
@@ -37,7 +38,11 @@ _MEMBERS = {
     "tree/overlap tree/separation tree/n_observations": "f splits",
     "tree/n_occupied tree/n_large n_clusters": "i",
     "losses/levels": "f levels",
-    "losses/weight losses/excess": "f m bins",
+    "losses/modes": "i pools",
+    "losses/weights losses/heights": "f pools",
+    "losses/weight losses/excess": "f m bins",  # before version 3
+    "neighbours": "i l near",
+    "noise_weights": "f m",
     "support/n_clusters": "i supported",
     "support/support support/drop support/agreement": "f supported",
     "path/bandwidth path/log_likelihood path/aicc path/n_modes": "f tried",
@@ -49,23 +54,24 @@ _MEMBERS = {
 SCHEMA = {name: form.split() for names, form in _MEMBERS.items() for name in names.split()}
 _MOST = {
     "d": MOST_DIMENSIONS,
-    "l": MOST_MODES,
-    "m": MOST_MODES,
+    "l": MOST_MIXTURE_MODES,
+    "m": MOST_MIXTURE_MODES,
     "s": 1 << 20,
-    "points": 1 << 16,
-    "levels": 3 * MOST_MODES,
-    "supported": MOST_MODES,
+    "points": 1 << 22,
+    "near": NEIGHBOURS,
+    "levels": 3 * MOST_MIXTURE_MODES,
+    "supported": MOST_MIXTURE_MODES,
     "tried": 1024,
 }
-_MAY_BE_EMPTY = ("s", "splits", "levels", "scored")
+_MAY_BE_EMPTY = ("s", "splits", "levels", "scored", "near")
 _MAY_BE_INFINITE = ("noise_threshold", "background/log_density", "path/aicc", "row_log_density")
-_MAY_BE_NAN = ("path/n_modes", "support/drop", "support/agreement")
+_MAY_BE_NAN = ("path/n_modes", "support/drop", "support/agreement", "noise_weights")
 _POSITIVE = (
-    *("frame/warp/knee", "bandwidth_unit", "step_size", "noise_threshold", "mixture/scales"),
-    *("summary/weights", "summary/counts", "summary/unit_weight"),
+    *("frame/warp/knee", "working_length", "step_size", "noise_threshold", "mixture/scales"),
+    *("summary/weights", "summary/counts", "summary/row_weight"),
 )
 _NOT_NEGATIVE = (
-    *("frame/warp/period", "mixture/periods", "summary/rounding_variance", "losses/weight"),
+    *("frame/warp/period", "mixture/periods", "summary/rounding_variance", "losses/weights"),
     *("background/foreground_weights", "tree/loss", "tree/size"),
 )
 
@@ -88,7 +94,8 @@ def check_shapes(forms: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> None:
             agrees = sizes.setdefault(axis, size) == size
             _require(agrees, f"{name} has the shape {shape}, which disagrees with the others")
     _require(sizes["splits"] == sizes["m"] - 1, "the tree does not fit the modes")
-    _require(sizes["bins"] == sizes["levels"] + 1, "the losses do not fit their levels")
+    _require(sizes.get("bins") in (None, sizes["levels"] + 1), "the losses do not fit their levels")
+    _require(sizes.get("near", 0) in (0, NEIGHBOURS), "the neighbourhoods are of the wrong size")
     _require(sizes.get("scored", 0) in (0, sizes["n"]), "row_log_density does not fit row_modes")
 
 
@@ -114,6 +121,9 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
         ("n_clusters", 1, arrays["tree/n_occupied"]),
         ("support/n_clusters", 1, m),
         ("step_size", 0, 1),
+        ("certainty", 0, 1),
+        ("losses/modes", 0, m - 1),
+        ("neighbours", 0, len(arrays["component_modes"]) - 1),
     ):
         _require(np.all((low <= arrays[name]) & (arrays[name] <= high)), f"{name} is out of range")
     _require(abs(logsumexp(arrays["mixture/log_weights"])) < 1e-2, "the weights do not sum to one")

@@ -32,10 +32,13 @@ def _with_position(
 def cluster_table(fitted: Fitted, profiles: Profiles, names: list[str] | None) -> pd.DataFrame:
     (k, n_columns), graph = profiles.medians.shape, fitted.graph
     clusters, highest = fitted.mode_clusters(k), fitted.highest_modes(k, graph)
-    sizes, peaks = np.bincount(clusters, fitted.losses.sizes), fitted.user_graph().modes[highest]
+    sizes, peaks = np.bincount(clusters, fitted.mode_sizes), fitted.user_graph().modes[highest]
+    noise = np.bincount(clusters, fitted.noise_weights)
+    kept = np.maximum(sizes - np.nan_to_num(noise), 0)
     facts = {
-        "size": sizes,
-        "share": sizes / sizes.sum(),
+        "size": kept,
+        "share": kept / sizes.sum(),
+        **({"noise": noise} if fitted.marks_noise and np.isfinite(noise).all() else {}),
         "significance": cluster_losses(
             graph.adjacency, graph.saddle_log_density, fitted.losses, fitted.tree, k
         ),
@@ -96,7 +99,7 @@ def mode_table(fitted: Fitted, names: list[str] | None) -> pd.DataFrame:
     graph = fitted.user_graph()
     facts = {
         "cluster": fitted.mode_clusters(None),
-        "size": fitted.losses.sizes,
+        "size": fitted.mode_sizes,
         "log_density": graph.mode_log_density,
     }
     return _with_position(facts, graph.modes, names, "mode")

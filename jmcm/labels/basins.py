@@ -1,152 +1,239 @@
-"""One pass that finds every row's mode under either mixture, and tallies its losses."""
+"""The basin of a row: it climbs by Modal EM until its mode is certain.
+
+That is so once one mode's components hold nine tenths of its density, which for most rows is at
+once. Under the paper's rule no share is enough, and a row climbs until it is beside a mode.
+"""
 
 import dataclasses
-import math
-import warnings
+import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
-from scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, Int
 
-from jmcm._types import PyTree
-from jmcm.coordinates.frame import Frame
-from jmcm.coordinates.projection import Projector
-from jmcm.density.local.fit import needs_differences
+from jmcm._types import AnyArray, Point, PyTree, Scalar, record
 from jmcm.density.local.mixture import LocalMixture
-from jmcm.density.shared.mixture import Mixture
-from jmcm.device.engine import Engine
+from jmcm.density.neighbourhoods import Centres, Density
+from jmcm.device.lanes import map_lanes, run_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
-from jmcm.exceptions import ClusteringWarning
-from jmcm.hierarchy.losses import LossTable
-from jmcm.labels.lattice import LatticeBasins, find_basins
-from jmcm.labels.shares import ShareBasins, exact_label_kernel, label_kernel
-from jmcm.morse.ascent import Targets
+from jmcm.morse.ascent import Climber, Ending, Targets, climbing, next_point, start_climb, step_up
 from jmcm.morse.graph import ModeGraph
 from jmcm.morse.modes import capture_radii
-from jmcm.morse.objective import Objective, modal_em_limits
-from jmcm.morse.space import Space
-from jmcm.rows.source import Block, Source
+from jmcm.morse.objective import StepLimits, modal_em_limits
+from jmcm.rows.hashing import lottery_number
 
 MODE_DTYPE = np.int16
+MOST_MIXTURE_MODES = int(np.iinfo(MODE_DTYPE).max)
+_CERTAIN = 0.9
+_FEW_AXES = 3
+_MOST_FULL_STEPS = 8
+_LEVEL = 1e-3  # nats; a step that gains less has reached the top
+_REACH = 5  # deviations
+_HORIZON = 100  # in reaches; from farther away, rounding hides which centre is nearest
+_CELLS_PER_STEP = 16
+_CLIMBERS_PER_LANE = 8  # few rows climb, so fewer lanes keep busy
+_FEWEST_CLIMBERS = 32
 
 
-def mixture_objective(
-    mixture: Mixture | LocalMixture, step_size: float, engine: Engine
-) -> Objective:
-    """Put the density of ``x / mixture.scales`` on the devices, for Modal EM."""
-    slots, d = capacity(len(mixture.log_weights)), mixture.centres.shape[1]
-    density = engine.share(mixture.padded(slots).unit().for_kernels())
-    objective = Objective(engine, density, modal_em_limits(step_size), 1.0, slots, Space(), slots)
-    if isinstance(mixture, Mixture):
-        return objective
-    return dataclasses.replace(
-        objective,
-        length_scale=mixture.bandwidth,
-        cost=slots * d,
-        space=Space(None if mixture.periods is None else np.asarray(mixture.periods)),
-        on_host=lambda points: logsumexp(mixture.log_joint_on_host(points), axis=1),
-        finest_scale=1 / float(np.abs(mixture.whiteners).max()),
-    )
+@record
+class BasinFinder:
+    """Finds the mode of a point. Every leaf is a float, so that ``jax.grad`` accepts a model."""
+
+    component_modes: Float[AnyArray, " l"]
+    centres: Centres
+    reach: Float[AnyArray, " d"]  # of the box beyond which a row is far
+    limits: StepLimits
+    certainty: float
+    targets: Targets | None  # under the paper's rule
+
+    def mode_of(self, density: Density, x: Point) -> Int[Array, ""]:
+        """For use under the caller's own ``jit`` and ``vmap``."""
+        near = self.drawn_in(x)
+        seen = _look(self, density, near)
+        start = _start(self, _entry(self, density, near, seen.home))
+        certain = _ended(start.climber, seen.certain)
+        # Under shard_map a loop's state must vary over the devices from the start, as x does.
+        start = jax.tree.map(
+            lambda leaf: jnp.where(jnp.isnan(x[0]), leaf, leaf),
+            _Ascent(certain, seen.home, seen.mode),
+        )
+        return jax.lax.while_loop(_ascending, functools.partial(_ascend, self, density), start).mode
+
+    def is_far(self, x: AnyArray) -> Bool[Array, ""]:
+        return jnp.any(jnp.abs(x) > jnp.broadcast_to(self.reach, x.shape))
+
+    def drawn_in(self, x: Point) -> Point:
+        """Far away the widest component holds everything, so come towards the nearest centre."""
+        seen = x / jnp.maximum(jnp.max(jnp.abs(x) / self.reach) / _HORIZON, 1)
+        centre = self.centres.place(self.centres.nearest(seen))
+        outside = jnp.abs(seen) > self.reach
+        room = (jnp.sign(seen) * self.reach - centre) / jnp.where(outside, seen - centre, 1)
+        return jnp.where(
+            outside.any(), centre + jnp.where(outside, room, 1).min() * (seen - centre), x
+        )
+
+
+def certainty_for(n_features: int, papers_rule: bool) -> float:
+    """Return the share of a row's density that settles its mode; 1 if none does.
+
+    In many dimensions half of the rows can be in some doubt. Their ascents would take most of a
+    large fit, and they change only the borders between modes of one cluster.
+    """
+    return 1.0 if papers_rule else _CERTAIN if n_features <= _FEW_AXES else 0.5
 
 
 def basins_of(
-    mixture: Mixture | LocalMixture, graph: ModeGraph, component_modes: np.ndarray, step_size: float
-) -> LatticeBasins | ShareBasins:
-    if isinstance(mixture, LocalMixture):
-        return ShareBasins.of(mixture, component_modes, step_size)
-    targets = Targets(graph.modes, capture_radii(graph.modes, graph.saddles))
-    return LatticeBasins(modal_em_limits(step_size), targets)
-
-
-@dataclasses.dataclass
-class Located:
-    """What a pass learns of the rows."""
-
-    modes: Int[np.ndarray, " n"]
-    log_density: Float[np.ndarray, " n"]  # a row beyond every component may be given too much
-    table: LossTable | None
-
-
-def tally_kernel(shared: PyTree, block: PyTree, _: Plan) -> Float[Array, "1 m L 2"]:
-    """Return a block's part of a ``LossTable``, padded."""
-    (levels, mode_slots), (modes, log_density, weights) = shared, block
-    bins = jnp.searchsorted(levels, log_density, method="scan_unrolled")
-    excess = jnp.where(bins > 0, log_density - levels[jnp.maximum(bins - 1, 0)], 0)
-    terms = jnp.maximum(weights, 0)[:, None] * jnp.stack([jnp.ones_like(excess), excess], axis=1)
-    shape = (len(mode_slots), len(levels))
-    sums = jax.ops.segment_sum(terms, modes.astype(bins.dtype) * shape[1] + bins, math.prod(shape))
-    return sums.reshape(1, *shape, 2)
-
-
-def locate_rows(
-    source: Source,
-    frame: Frame,
-    mixture: Mixture | LocalMixture,
-    basins: LatticeBasins | ShareBasins,
-    objective: Objective,
-    table: LossTable | None = None,
-) -> Located:
-    """Find each row's mode and log-density, and add it to ``table`` if there is one."""
-    found = Located(np.empty(len(source), MODE_DTYPE), np.empty(len(source), np.float32), table)
-    if isinstance(basins, LatticeBasins):
-        _climb_all(source, frame, basins, objective, found)
-    else:
-        _climb_doubtful(source, frame, mixture.unit().as_local(), basins, objective, found)
-    return found
-
-
-def _climb_doubtful(
-    source: Source,
-    frame: Frame,
     mixture: LocalMixture,
-    basins: ShareBasins,
-    objective: Objective,
-    found: Located,
-) -> None:
-    engine, table, exact = objective.engine, found.table, needs_differences(mixture)
-    projector = Projector(source, frame, engine)
-    plan = projector.plan(objective.cost if exact else objective.mode_slots)
-    shared = (engine.share(basins.padded(objective.mode_slots)), objective.log_density)
-    if table is not None:
-        slots = max(capacity(len(table.weight)), objective.mode_slots)
-        levels = pad(table.levels, capacity(len(table.levels) + 1, 2 * slots), np.inf)
-        bins = engine.share((levels, np.zeros(slots)))
-
-    def work(block: Block) -> PyTree:
-        results = engine.run(exact_label_kernel if exact else label_kernel, shared, block[0], plan)
-        if table is None:
-            return *results, None
-        return *results, engine.run(tally_kernel, bins, (*results, block[1]), plan)
-
-    for where, (modes, log_density, sums) in projector.stream("labelling", work):
-        length = where.stop - where.start
-        found.modes[where], found.log_density[where] = modes[:length], log_density[:length]
-        if table is not None:
-            for part in sums[:, : table.weight.shape[0], : table.weight.shape[1]]:
-                table.weight[...] += part[..., 0]
-                table.excess[...] += part[..., 1]
-    if table is not None:
-        table.weight[...] *= source.heaviest
-        table.excess[...] *= source.heaviest
+    graph: ModeGraph,
+    component_modes: np.ndarray,
+    step_size: float,
+    certainty: float,
+    slots: int = 0,
+) -> BasinFinder:
+    """Return the basins of a mixture in the graph's coordinates, padded to any ``slots``."""
+    reach = np.max(np.abs(mixture.centres) + _REACH * mixture.widths, axis=0)
+    if mixture.periods is not None:
+        reach = np.maximum(reach, mixture.periods)
+    modes = pad(component_modes, slots or len(component_modes)).astype(float)
+    centres, limits = Centres.of(mixture, slots), modal_em_limits(step_size)
+    if certainty < 1:
+        unstretched = dataclasses.replace(limits, first_length=0.0, longest=0.0)
+        return BasinFinder(modes, centres, reach, unstretched, certainty, None)
+    targets = Targets(graph.modes, capture_radii(graph.modes, graph.saddles))
+    targets = targets.padded(capacity(len(graph.modes), slots)) if slots else targets
+    # Equal components keep their order however far away a row is.
+    return BasinFinder(modes, centres, _HORIZON * reach, limits, 1.0, targets)
 
 
-def _climb_all(
-    source: Source, frame: Frame, basins: LatticeBasins, objective: Objective, found: Located
-) -> None:
-    n_unfinished = 0
-    for where, rows, weights in source.slabs("labelling"):
-        modes, heights, unfinished = find_basins(objective, basins.targets, frame.to_working(rows))
-        found.modes[where], n_unfinished = modes, n_unfinished + unfinished
-        found.log_density[where] = np.maximum(heights, np.finfo(np.float32).min)
-        if found.table is not None:
-            found.table = found.table.plus(modes, heights, weights)
-    if n_unfinished:
-        warnings.warn(
-            f"The ascent of {n_unfinished} rows did not finish, and they went to the mode nearest "
-            "to where it stopped. A larger step_size takes fewer steps.",
-            ClusteringWarning,
-            stacklevel=2,
-        )
+@record
+class _Sight:
+    home: Int[Array, ""]
+    mode: Int[Array, ""]  # of the component that holds most
+    certain: Bool[Array, ""]
+    log_density: Scalar
+
+
+@record
+class _Ascent:
+    climber: Climber
+    home: Int[Array, ""]
+    mode: Int[Array, ""]
+
+
+def _verdict(
+    basins: BasinFinder, density: Density, x: Point, home: Array, odds: Array
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """Return the likeliest mode, and whether it is certain."""
+    if basins.targets is not None:
+        return basins.targets.nearest(x)
+    modes = density.of_members(basins.component_modes, home)
+    mode = jnp.where(odds >= 1, modes, 0).max()
+    return mode.astype(jnp.int32), jnp.where(
+        modes == mode, odds, 0
+    ).sum() >= basins.certainty * odds.sum()
+
+
+def _look(basins: BasinFinder, density: Density, x: Point) -> _Sight:
+    home = density.home_of(x)
+    log_density, odds = density.around(home).weigh(x)
+    return _Sight(home, *_verdict(basins, density, x, home, odds), log_density)
+
+
+def _entry(basins: BasinFinder, density: Density, x: Point, home: Array) -> Float[Array, " d+1"]:
+    """Return where a row's ascent starts, and then its home.
+
+    The paper's ascents are long. After one step a row moves to the centre of its cell in a fine
+    fixed lattice, so that rows can share an ascent, and a label still depends on its row alone.
+    """
+    if basins.targets is not None:
+        x += basins.limits.safe_rate * jax.grad(density.around(home))(x)
+        spacing = basins.limits.safe_rate / _CELLS_PER_STEP
+        x = jnp.where(basins.targets.nearest(x)[1], x, (jnp.floor(x / spacing) + 0.5) * spacing)
+    return jnp.append(x, home.astype(x.dtype))
+
+
+def _start(basins: BasinFinder, entry: Array) -> _Ascent:
+    return _Ascent(
+        start_climb(basins.limits, entry[:-1]), entry[-1].astype(jnp.int32), jnp.int32(0)
+    )
+
+
+def _ended(climber: Climber, certain: Array) -> Climber:
+    ending = jnp.where(certain, Ending.CAPTURED.value, climber.ending)
+    return dataclasses.replace(climber, ending=ending)
+
+
+def _ascend(basins: BasinFinder, density: Density, state: _Ascent) -> _Ascent:
+    old, limits = state.climber, basins.limits
+    point = next_point(limits, old)
+    home = density.follow(state.home, point)
+    value, gradient, direction, odds = density.around(home).survey(point)
+    new = step_up(limits, old, (value, gradient, direction))
+    mode, done = _verdict(basins, density, new.point, home, odds)
+    if basins.targets is None:
+        done |= (old.steps > 0) & (jnp.sum(old.gradient * old.direction) <= _LEVEL)
+        done |= old.steps * limits.safe_rate >= _MOST_FULL_STEPS
+    return _Ascent(_ended(new, done), home, mode)
+
+
+def _ascending(state: _Ascent) -> Bool[Array, ""]:
+    return climbing(state.climber)
+
+
+def cluster_shares(
+    basins: BasinFinder, density: Density, mode_clusters: AnyArray, zeros: AnyArray, x: Point
+) -> Float[Array, " k"]:
+    """Return each cluster's share of the density, added to ``zeros``. A far row is drawn in."""
+    near = basins.drawn_in(x)
+    home = density.home_of(near)
+    modes = density.of_members(basins.component_modes, home).astype(int)
+    clusters = jnp.asarray(mode_clusters)[modes].astype(int)
+    return jnp.asarray(zeros).at[clusters].add(density.around(home).shares(near))
+
+
+def _leaders(entries: Float[Array, "n d"]) -> Int[Array, " n"]:
+    """Return, for each entry, an equal one that many share. A hash table finds it with no sort."""
+    own = jnp.arange(len(entries))
+    numbers = jax.vmap(lottery_number, (0, None))(entries, jnp.uint32(0))
+    slots = (numbers * (4 * len(own) - 1)).astype(own.dtype)
+    first = jnp.full(4 * len(own), len(own)).at[slots].min(own)[slots]
+    return jnp.where((entries[first] == entries).all(axis=1), first, own)
+
+
+def label_kernel(shared: PyTree, points: Array, plan: Plan) -> tuple[Array, Array, Array]:
+    """Return each point's mode and log-density, and whether its ascent failed to finish."""
+    basins, density = shared
+    chex.assert_shape(points, (None, len(basins.reach)))
+    near = jax.lax.cond(
+        basins.is_far(points), lambda: map_lanes(basins.drawn_in, points, plan), lambda: points
+    )
+
+    def first_look(x: Point) -> tuple[_Sight, Array]:
+        seen = _look(basins, density, x)
+        return seen, _entry(basins, density, x, seen.home)
+
+    seen, entries = map_lanes(first_look, near, plan)
+    own = jnp.arange(len(points))
+    leaders = own if basins.targets is None else _leaders(entries)
+    needed = jnp.zeros(len(own), bool).at[leaders].max(~seen.certain)
+    (queue,) = jnp.nonzero(needed, size=len(own), fill_value=len(own))
+    lanes = min(max(plan.lanes // _CLIMBERS_PER_LANE, _FEWEST_CLIMBERS), plan.lanes)
+    last = run_lanes(
+        functools.partial(_start, basins),
+        functools.partial(_ascend, basins, density),
+        _ascending,
+        (entries.at[queue].get(mode="clip"), queue < len(own)),
+        plan._replace(
+            lanes=lanes, burst=min(plan.burst, 2) if basins.targets is None else plan.burst
+        ),
+        lambda state: jnp.where(
+            state.climber.ending >= Ending.NOT_FINITE.value, ~state.mode, state.mode
+        ),
+    )
+    reached = jnp.where(
+        seen.certain, seen.mode, seen.mode.at[queue].set(last, mode="drop")[leaders]
+    )
+    return jnp.maximum(reached, ~reached).astype(MODE_DTYPE), seen.log_density, reached < 0

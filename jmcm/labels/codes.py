@@ -10,6 +10,7 @@ _MOST_CODES = 64
 _ROWS_PER_LEVEL = 8
 _SPARSE = 10  # steps of the range for each code; a rounded measurement has about one
 _MOST_COLUMNS = 200
+_MOST_SPLITS = 256
 _DECIDED = 0.99
 _NO_GAP = 1.5  # deviations between two means
 
@@ -40,7 +41,7 @@ def columns_behind_splits(
     plain = np.setdiff1d(np.flatnonzero(rows.any(axis=0)), codes)
     patterns = np.unique(rows[:, codes], axis=0, return_inverse=True)[1].ravel()
     blamed: set[int] = set()
-    for child in range(1, k if len(plain) else 1):
+    for child in range(1, min(k, _MOST_SPLITS) if len(plain) else 1):
         labels = tree.cut(child + 1)[modes]
         inside = (labels == child) | (labels == tree.parent[child - 1])
         side, pattern = labels[inside] == child, patterns[inside]

@@ -13,6 +13,7 @@ _MOST_NAMED = 3
 _APART = 0.75  # spreads between a cluster's median and that of the other rows
 _MOST_VALUES = 1 << 21
 _FEWEST_ROWS = 512
+_MANY_CLUSTERS = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,8 +30,7 @@ class Profiles:
         medians, contrasts = np.full((k, rows.shape[1]), np.nan), np.zeros((k, rows.shape[1]))
         most = max(_MOST_VALUES // rows.shape[1] // k, _FEWEST_ROWS)
 
-        def quantiles(members: np.ndarray) -> np.ndarray:
-            chosen = np.flatnonzero(members & (weights > 0))
+        def quantiles(chosen: np.ndarray) -> np.ndarray:
             chosen = chosen[:: -(-len(chosen) // most)]
             # Angles are taken about their circular mean, so that a seam splits no cluster.
             turns = np.exp(2j * np.pi * rows[chosen][:, periods > 0] / periods[periods > 0])
@@ -41,11 +41,19 @@ class Profiles:
                 gaps, [0.16, 0.5, 0.84], axis=0, weights=weights[chosen], method="inverted_cdf"
             )
 
-        for cluster in np.unique(labels[(labels >= 0) & (weights > 0)]):
-            low, medians[cluster], high = quantiles(labels == cluster)
-            if np.any((labels != cluster) & (weights > 0)):
+        weighty = np.flatnonzero(weights > 0)
+        order = weighty[np.argsort(labels[weighty], kind="stable")]
+        starts = np.searchsorted(labels[order], np.arange(k + 1))
+        everyone = quantiles(weighty) if k > _MANY_CLUSTERS else None
+        for cluster in np.flatnonzero(np.diff(starts)):
+            own = order[starts[cluster] : starts[cluster + 1]]
+            low, medians[cluster], high = quantiles(own)
+            if len(own) < len(weighty):
+                # Among many clusters, a small one hardly moves the quantiles of all the rows.
+                others = everyone
+                if others is None or len(own) * _MANY_CLUSTERS > len(weighty):
+                    others = quantiles(weighty[labels[weighty] != cluster])
                 # If the others lie on both sides, their median alone would fall on either.
-                others = quantiles(labels != cluster)
                 gaps = wrapped(medians[cluster] - others.mean(axis=0), periods)
                 scale = np.maximum(
                     (high - low + others[2] - others[0]) / 4, np.abs(gaps) / 10 + 1e-300

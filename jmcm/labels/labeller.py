@@ -1,6 +1,5 @@
 """Passes over any number of rows with a fitted model, one slab at a time."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -9,15 +8,16 @@ from jaxtyping import Array, Float, Int
 from scipy.special import gammainc
 
 from jmcm._types import Points, PyTree
+from jmcm.coordinates.projection import Projector
+from jmcm.density.placed import PlacedMixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
-from jmcm.device.precision import matmul
 from jmcm.fitted import Fitted
-from jmcm.labels.basins import MODE_DTYPE, Located, basins_of, locate_rows, mixture_objective
+from jmcm.labels.basins import MODE_DTYPE, basins_of, cluster_shares
 from jmcm.labels.description import Profiles
-from jmcm.morse.objective import log_densities
+from jmcm.labels.locating import Located, locate_rows
 from jmcm.rows.source import Source
 
 _OWN_ROWS = 1.5
@@ -26,21 +26,20 @@ _MOST_DESCRIBED = 1 << 23  # values
 
 def shares_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Float[Array, "n k"]:
     """Return the clusters' probabilities for a block of rows."""
-    density, membership = shared
-    return map_lanes(lambda point: matmul(density.shares(point), membership), block[0], plan)
+    return map_lanes(functools.partial(cluster_shares, *shared), block[0], plan)
 
 
 class Labeller:
     """Answers questions about rows, in blocks of fixed shape so that nothing compiles again."""
 
     def __init__(self, fitted: Fitted, engine: Engine) -> None:
-        self.fitted, self.engine, self.frame = fitted, engine, fitted.unit_frame
-        self.objective = mixture_objective(fitted.mixture, float(fitted.step_size), engine)
+        self.fitted, self.engine, self.frame = fitted, engine, fitted.scaled_frame
+        self.placed = PlacedMixture(fitted.mixture, fitted.neighbours, engine)
+        rule = fitted.graph, fitted.component_modes, fitted.step_size, fitted.certainty
+        self.finder = basins_of(self.placed.local, *rule, self.placed.slots)
 
     def locate(self, source: Source) -> Located:
-        fitted = self.fitted
-        basins = basins_of(fitted.mixture, fitted.graph, fitted.component_modes, fitted.step_size)
-        return locate_rows(source, self.frame, fitted.mixture, basins, self.objective)
+        return locate_rows(Projector(source, self.frame, self.engine), self.placed, self.finder)
 
     def basins(self, source: Source) -> Int[np.ndarray, " n"]:
         """Return the mode that each row climbs to."""
@@ -78,19 +77,20 @@ class Labeller:
 
     def log_density(self, source: Source) -> Float[np.ndarray, " n"]:
         def in_user_units(rows: np.ndarray, points: Points) -> np.ndarray:
-            return log_densities(self.objective, points) + self.frame.log_volume(rows.astype(float))
+            return self.placed.log_densities(points) + self.frame.log_volume(rows.astype(float))
 
         return self._map(source, in_user_units)
 
     def probabilities(self, source: Source, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
-        clusters, objective = self.fitted.mode_clusters(n_clusters), self.objective
-        k = clusters.max() + 1
-        membership = np.eye(capacity(k))[clusters[self.fitted.component_modes]]
-        shared = (
-            objective.log_density,
-            self.engine.share(pad(membership, objective.mode_slots, 0)),
+        clusters, placed = self.fitted.mode_clusters(n_clusters), self.placed
+        k, slots = clusters.max() + 1, capacity(len(clusters), placed.slots)
+        finder, *clustering = self.engine.share(
+            (self.finder, pad(clusters, slots), np.zeros(capacity(k)))
         )
-        kernel = functools.partial(self.engine.map_rows, shares_kernel, shared, cost=objective.cost)
+        shared, cost = (finder, placed.density, *clustering), placed.cost
+        kernel = functools.partial(
+            self.engine.map_rows, shares_kernel, shared, cost=cost, width=capacity(k)
+        )
 
         def normalised(_: np.ndarray, points: Points) -> np.ndarray:
             shares = kernel(points)[:, :k].astype(float)
@@ -114,11 +114,8 @@ class Labeller:
 
     def _reweighted(self, source: Source, weights: np.ndarray) -> Float[np.ndarray, " n"]:
         """Return the working log-density of the same components under other weights."""
-        with np.errstate(divide="ignore"):
-            mixture = dataclasses.replace(self.fitted.mixture, log_weights=np.log(weights))
-        density = mixture.padded(self.objective.mode_slots).unit().for_kernels()
-        objective = dataclasses.replace(self.objective, log_density=self.engine.share(density))
-        return self._map(source, lambda _, points: log_densities(objective, points))
+        placed = self.placed.reweighted(weights)
+        return self._map(source, lambda _, points: placed.log_densities(points))
 
     def _map(
         self, source: Source, function: Callable[[np.ndarray, Points], np.ndarray], *shape: int

@@ -13,8 +13,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtr, softmax
 
 from jmcm._types import Points, Weights
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.placed import PlacedMixture
 from jmcm.labels.labeller import Labeller
+from jmcm.labels.locating import mixture_objective
 from jmcm.morse.newton import probe
 from jmcm.periodic import wrapped
 from jmcm.rows.source import Source
@@ -51,10 +52,12 @@ def _best_windows(
     return max(options, key=lambda option: option[0])[1:]
 
 
-def _local_whitener(mixture: LocalMixture, point: np.ndarray) -> Float[np.ndarray, "d d"]:
-    """Return the map to deviations of the components that hold the density at ``point``."""
-    shares = softmax(mixture.log_joint_on_host(point[None])[0])
-    return np.linalg.cholesky(mixture.for_kernels().precisions @ shares)
+def _local_whiteners(placed: PlacedMixture, points: Points) -> list[Float[np.ndarray, "d d"]]:
+    """Return the maps to deviations of the components that hold the density at ``points``."""
+    (met, joint), precisions = placed.log_joints(points), placed.local.gaussians().precisions
+    assert precisions is not None
+    shares = softmax(joint, axis=1)
+    return [np.linalg.cholesky(precisions[:, :, m] @ s) for m, s in zip(met, shares, strict=True)]
 
 
 def split_p_values(labeller: Labeller, source: Source) -> Float[np.ndarray, " m-1"]:
@@ -64,20 +67,20 @@ def split_p_values(labeller: Labeller, source: Source) -> Float[np.ndarray, " m-
     p_values, tested = np.ones(len(tree.saddle)), tree.saddle[: tree.n_occupied - 1]
     if not len(tested):
         return p_values
-    mixture, saddles = fitted.mixture.unit().as_local(), graph.saddles[tested]
-    whiteners = [_local_whitener(mixture, saddle) for saddle in saddles]
+    mixture, saddles = labeller.placed.local, graph.saddles[tested]
+    whiteners = _local_whiteners(labeller.placed, saddles)
 
     def seen_from(split: int, points: np.ndarray) -> Points:
         return wrapped(points - saddles[split], mixture.periods) @ whiteners[split]
 
     points, risings = (
         summary.points / fitted.mixture.scales,
-        probe(labeller.objective, saddles).rising,
+        probe(mixture_objective(labeller.placed, float(fitted.step_size)), saddles).rising,
     )
     windows = [
         _best_windows(
             seen_from(split, points),
-            summary.weights / summary.unit_weight,
+            summary.weights / summary.row_weight,
             np.asarray(risings[split] @ whiteners[split]),
             seen_from(split, graph.modes[graph.adjacency[saddle]]),
         )

@@ -1,12 +1,10 @@
 """Which two modes a saddle joins (paper, section 5.4), and links where no saddle was found."""
 
-import functools
-
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
-from scipy.spatial.distance import cdist
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from jmcm._types import Points
 from jmcm.morse.modes import ModeSet
@@ -14,6 +12,7 @@ from jmcm.morse.newton import Search
 from jmcm.morse.objective import Objective, log_densities
 from jmcm.morse.points import rounding
 from jmcm.morse.space import Space
+from jmcm.spanning import closest_links
 
 _MOST_WIDENINGS = 3
 _POINTS_PER_PATH = 13
@@ -32,7 +31,7 @@ def modes_beside(modes: ModeSet, saddles: Search, least_offset: float = 0.0) -> 
         return sides
     lengths = np.linalg.norm(saddles.rising, axis=1)
     offsets = (0.2 + 2 * np.sqrt(saddles.shortfall)) * lengths / np.sqrt(saddles.curvatures[:, -1])
-    nearest = cdist(space.embedded(saddles.point), space.embedded(modes.points)).min(axis=1)
+    nearest = KDTree(space.embedded(modes.points)).query(space.embedded(saddles.point))[0]
     offsets = np.maximum(np.minimum(offsets, 0.2 * nearest), least_offset) + rounding(saddles.point)
     for widening in range(_MOST_WIDENINGS):
         pending = np.flatnonzero((sides[:, 0] == sides[:, 1]) | (sides.min(axis=1) < 0))
@@ -56,14 +55,13 @@ def lowest_points(
 ) -> tuple[Points, Float[np.ndarray, " n"]]:
     """Return the lowest point on each straight path, and the log-density there."""
     paths, space = np.arange(len(starts)), objective.space
-    measure = objective.on_host or functools.partial(log_densities, objective)
     fractions = np.linspace(0, 1, _POINTS_PER_PATH)[None, :, None]
     for _ in range(_REFINEMENTS):
         points = starts[:, None] + fractions * space.between(starts, ends)[:, None]
         if space.sphere:  # The chord between opposite points would pass through the centre.
             points += 1e-3 * fractions * (1 - fractions) * np.cos(np.arange(1, starts.shape[1] + 1))
         points = space.canonical(points)
-        heights = measure(points.reshape(-1, starts.shape[1]))
+        heights = log_densities(objective, points.reshape(-1, starts.shape[1]))
         heights = np.where(np.isnan(heights), -np.inf, heights).reshape(len(paths), -1)
         lowest = heights.argmin(axis=1)
         starts = points[paths, np.maximum(lowest - 1, 0)]
@@ -73,10 +71,4 @@ def lowest_points(
 
 def missing_links(modes: Points, adjacency: Pairs, space: Space) -> Pairs:
     """Return the closest pairs of modes that connect the pieces of the mode graph."""
-    piece, places = pieces(len(modes), adjacency), space.embedded(modes)
-    if not piece.any():
-        return np.empty((0, 2), int)
-    # Pairs within a piece are cheapest, so the spanning tree crosses between pieces least often.
-    cost = np.where(piece[:, None] == piece, 1.0, 2 + cdist(places, places))
-    links = np.column_stack(minimum_spanning_tree(cost).nonzero())
-    return np.sort(links[piece[links[:, 0]] != piece[links[:, 1]]], axis=1)
+    return closest_links(space.embedded(modes), pieces(len(modes), adjacency))

@@ -10,14 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, LogDensity, Point, Points, PyTree, Scalar, record
-from jmcm.device.lanes import run_lanes
+from jmcm.device.lanes import least_position, map_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
 from jmcm.morse.objective import Objective, StepLimits
+from jmcm.morse.roaming import roams, run_searches
 
 _STEPS_PER_ROUND = 4
 MOST_STEPS = 4000
 _NEGLIGIBLE_GAIN = 1e-9
+
+Survey = tuple[Scalar, Point, Point]
+"""The log-density at a point, its gradient, and the direction in which to climb."""
 
 
 class Ending(enum.IntEnum):
@@ -44,7 +48,7 @@ class Targets:
     def nearest(self, x: Point) -> tuple[jax.Array, jax.Array]:
         """Return the mode nearest to ``x``, and whether ``x`` is inside its ball."""
         squares = sum((x[axis] - self.modes[:, axis]) ** 2 for axis in range(len(x)))
-        index = jnp.argmin(jnp.asarray(squares)).astype(jnp.int32)
+        index = least_position(jnp.asarray(squares))
         return index, jnp.sum((x - self.modes[index]) ** 2) < self.radii[index] ** 2
 
 
@@ -58,7 +62,9 @@ class Arrival:
 
 
 @record
-class _Climber:
+class Climber:
+    """One ascent, part of the way up."""
+
     point: Point
     value: Scalar
     gradient: Point
@@ -66,14 +72,13 @@ class _Climber:
     rate: Scalar
     reach: Scalar
     steps: Int[Array, ""]
-    mode: Int[Array, ""]
     ending: Int[Array, ""]
 
 
-def _start(limits: StepLimits, point: Point) -> _Climber:
+def start_climb(limits: StepLimits, point: Point) -> Climber:
     # With no gradient yet, the first step stays in place and only evaluates the density.
     zero = jnp.zeros((), point.dtype)
-    return _Climber(
+    return Climber(
         point=point,
         value=zero - jnp.inf,
         gradient=jnp.zeros_like(point),
@@ -81,7 +86,6 @@ def _start(limits: StepLimits, point: Point) -> _Climber:
         rate=zero,
         reach=zero + limits.first_length,
         steps=jnp.int32(0),
-        mode=jnp.int32(0),
         ending=jnp.int32(Ending.RUNNING.value),
     )
 
@@ -90,17 +94,29 @@ def _norm(gradient: Point, direction: Point) -> Scalar:
     return jnp.sqrt(jnp.abs(jnp.sum(gradient * direction)))
 
 
-def _step(log_density: LogDensity, limits: StepLimits, old: _Climber) -> _Climber:
-    """Try ``x + rate·direction``, and take the next rate from the change of gradient."""
+def _rate(limits: StepLimits, climber: Climber) -> Scalar:
+    slope = _norm(climber.gradient, climber.direction) + jnp.finfo(climber.point.dtype).tiny ** 0.5
+    return jnp.maximum(jnp.minimum(climber.rate, climber.reach / slope), limits.safe_rate)
+
+
+def next_point(limits: StepLimits, climber: Climber) -> Point:
+    """Return where the next step will evaluate the density."""
+    return climber.point + _rate(limits, climber) * climber.direction
+
+
+def _survey(log_density: LogDensity, x: Point) -> Survey:
+    if hasattr(log_density, "survey"):
+        return log_density.survey(x)[:3]
+    value, gradient = jax.value_and_grad(log_density)(x)
+    return value, gradient, gradient
+
+
+def step_up(limits: StepLimits, old: Climber, survey: Survey) -> Climber:
+    """Go to ``next_point`` if its survey allows, and take a rate from the change of gradient."""
     eps, tiny = jnp.finfo(old.point.dtype).eps, jnp.finfo(old.point.dtype).tiny ** 0.5
-    first = old.steps == 0
-    slope = _norm(old.gradient, old.direction)
-    rate = jnp.maximum(jnp.minimum(old.rate, old.reach / (slope + tiny)), limits.safe_rate)
-    move = rate * old.direction
-    value, gradient = jax.value_and_grad(log_density)(old.point + move)
-    direction = getattr(log_density, "precondition", lambda _, slope: slope)(
-        old.point + move, gradient
-    )
+    first, (value, gradient, direction) = old.steps == 0, survey
+    slope, rate = _norm(old.gradient, old.direction), _rate(limits, old)
+    point, move = next_point(limits, old), rate * old.direction
 
     finite = jnp.isfinite(value) & jnp.isfinite(direction).all()
     change = jnp.where(finite, gradient - old.gradient, 0)
@@ -125,62 +141,57 @@ def _step(log_density: LogDensity, limits: StepLimits, old: _Climber) -> _Climbe
         [Ending.NOT_FINITE.value, Ending.STATIONARY.value, Ending.OUT_OF_STEPS.value],
         Ending.RUNNING.value,
     )
-    new = _Climber(
-        point=jnp.where(accept, old.point + move, old.point),
+    new = Climber(
+        point=jnp.where(accept, point, old.point),
         value=jnp.where(accept, value, old.value),
         gradient=jnp.where(accept, gradient, old.gradient),
         direction=jnp.where(accept, direction, old.direction),
         rate=next_rate,
         reach=jnp.minimum(jnp.where(accept, grown, length / 2), limits.longest),
         steps=old.steps + 1,
-        mode=old.mode,
         ending=ending.astype(jnp.int32),
     )
-    return jax.tree.map(functools.partial(jnp.where, _running(old)), new, old)
+    return jax.tree.map(functools.partial(jnp.where, climbing(old)), new, old)
 
 
-def _running(climber: _Climber) -> jax.Array:
+def climbing(climber: Climber) -> jax.Array:
     return climber.ending == Ending.RUNNING.value
 
 
 def _round(
-    log_density: LogDensity, limits: StepLimits, targets: Targets, state: _Climber
-) -> _Climber:
-    state = jax.lax.fori_loop(
-        0, _STEPS_PER_ROUND, lambda _, state: _step(log_density, limits, state), state
-    )
+    limits: StepLimits, targets: Targets | None, log_density: LogDensity, state: Climber
+) -> Climber:
+    def step(_: Array, old: Climber) -> Climber:
+        return step_up(limits, old, _survey(log_density, next_point(limits, old)))
+
+    state = jax.lax.fori_loop(0, _STEPS_PER_ROUND, step, state)
+    if targets is None:
+        return state
+    return dataclasses.replace(state, ending=jnp.asarray(_arrival(targets, state).ending))
+
+
+def _arrival(targets: Targets, state: Climber) -> Arrival:
     mode, inside = targets.nearest(state.point)
     captured = inside & (state.ending != Ending.NOT_FINITE.value)
-    ending = jnp.where(captured, Ending.CAPTURED.value, state.ending)
-    return dataclasses.replace(state, mode=mode, ending=ending)
-
-
-def climb_one(log_density: LogDensity, limits: StepLimits, targets: Targets, x: Point) -> Arrival:
-    """Climb from one point. For use under the caller's own ``jit`` and ``vmap``."""
-    advance = functools.partial(_round, log_density, limits, targets)
-    # Under shard_map a loop's state must vary over the devices from the start, as x does.
-    start = jax.tree.map(lambda leaf: jnp.where(jnp.isnan(x[0]), leaf, leaf), _start(limits, x))
-    state = jax.lax.while_loop(_running, advance, start)
-    return Arrival(state.point, state.mode, state.ending)
+    return Arrival(state.point, mode, jnp.where(captured, Ending.CAPTURED.value, state.ending))
 
 
 def climb_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Arrival:
-    """Climb from a block of points, by the same rounds as ``climb_one``."""
+    """Climb from a block of points."""
     log_density, limits, targets = shared
     chex.assert_shape(block[0], (None, targets.modes.shape[1]))
-    advance = functools.partial(_round, log_density, limits, targets)
-    state = run_lanes(functools.partial(_start, limits), advance, _running, block, plan)
-    return Arrival(state.point, state.mode, state.ending)
-
-
-def share_targets(objective: Objective, targets: Targets) -> tuple[LogDensity, StepLimits, Targets]:
-    """Return what all the rows of an ascent share, on the devices."""
-    slots = max(capacity(len(targets.radii)), objective.mode_slots)
-    limits, targets = objective.engine.share((objective.limits, targets.padded(slots)))
-    return objective.log_density, limits, targets
+    # Among thousands of modes, climbing to the very top costs less than looking for them all.
+    advance = functools.partial(_round, limits, None if roams(log_density) else targets)
+    start = functools.partial(start_climb, limits)
+    ends = run_searches(log_density, start, advance, climbing, lambda s: s.point, block, plan)
+    return map_lanes(functools.partial(_arrival, targets), ends, plan)
 
 
 def climb(objective: Objective, points: Points, targets: Targets) -> Arrival:
     """Climb from any number of points, and return the result on the host."""
-    shared = share_targets(objective, targets)
+    slots = max(capacity(len(targets.radii)), objective.mode_slots)
+    shared = (
+        objective.log_density,
+        *objective.engine.share((objective.limits, targets.padded(slots))),
+    )
     return objective.engine.map_rows(climb_kernel, shared, points, objective.cost, searching=True)

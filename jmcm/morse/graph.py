@@ -13,7 +13,7 @@ from jmcm.morse.adjacency import Pairs, lowest_points, missing_links, modes_besi
 from jmcm.morse.modes import ModeSet
 from jmcm.morse.newton import LONG_WALK, Search
 from jmcm.morse.saddles import MOST_STARTS, CriticalPoints, search_at_random
-from jmcm.spanning import highest_links
+from jmcm.spanning import bottlenecks, highest_links
 
 _SHORT_CUT = 0.5  # nats
 RESOLVED_NATS = 1e-4  # a saddle cannot be checked where heights round by more than this
@@ -110,12 +110,8 @@ class GraphSearch:
 
     def _passes(self, pairs: Pairs) -> np.ndarray:
         """Return the lowest saddle on the best known way between each pair."""
-        pieces, passes = np.arange(len(self.modes)), np.full(len(pairs), -np.inf)
-        for saddle in self.spanning:
-            pieces[pieces == pieces[self.sides[saddle, 0]]] = pieces[self.sides[saddle, 1]]
-            joined = np.isinf(passes) & (pieces[pairs[:, 0]] == pieces[pairs[:, 1]])
-            passes[joined] = self.saddles.found.log_density[saddle]
-        return passes
+        heights = np.asarray(self.saddles.found.log_density)[self.spanning]
+        return bottlenecks(len(self.modes), self.sides[self.spanning], heights, pairs)
 
     def _short_cuts(self, pairs: Pairs) -> Pairs:
         passes, peaks = self._passes(pairs), np.asarray(self.modes.found.log_density)

@@ -13,13 +13,14 @@ from jmcm.morse.objective import Objective
 from jmcm.morse.points import SAME_POINT, first_copies, join, representatives, rounding, take
 
 MOST_MODES = 2048
+"""Of an unknown density, in which a flat ridge would give modes without end."""
 
 Review = Callable[[Points, Search], tuple[Search, Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]]
 """From the starts and ends of walks to better ends, which are modes, and which are kinks."""
 
 
 def capture_radii(modes: Points, saddles: Points) -> Float[np.ndarray, " m"]:
-    """Return, among unit Gaussians, radii under half way to the next critical point."""
+    """Return, among standard normals, radii under half way to the next critical point."""
     distances, _ = KDTree(np.concatenate([modes, saddles])).query(modes, k=2)
     return np.maximum(np.minimum(0.4 * distances[:, 1], 1), SAME_POINT + rounding(modes))
 
@@ -27,8 +28,10 @@ def capture_radii(modes: Points, saddles: Points) -> Float[np.ndarray, " m"]:
 class ModeSet:
     """The modes found so far. It grows whenever an ascent ends somewhere new."""
 
-    def __init__(self, objective: Objective, n_features: int, review: Review) -> None:
-        self.objective, self.review = objective, review
+    def __init__(
+        self, objective: Objective, n_features: int, review: Review, most: int | None = None
+    ) -> None:
+        self.objective, self.review, self.most = objective, review, most or MOST_MODES
         self.found, self.kinks = no_searches(n_features), np.empty(0, bool)
         self.full = False  # whether a mode was left out for want of room
 
@@ -67,17 +70,17 @@ class ModeSet:
         leaders, numbers = np.unique(
             first_copies(every, known, self.objective.space), return_inverse=True
         )
-        self.full |= len(leaders) > MOST_MODES
-        self.found = take(every, leaders[:MOST_MODES])
-        self.kinks = np.append(self.kinks, kinks[genuine])[leaders[:MOST_MODES]]
+        self.full |= len(leaders) > self.most
+        self.found = take(every, leaders[: self.most])
+        self.kinks = np.append(self.kinks, kinks[genuine])[leaders[: self.most]]
         modes = np.full(len(genuine), -1)
-        modes[genuine] = np.where(numbers < MOST_MODES, numbers, -1)[known:]
+        modes[genuine] = np.where(numbers < self.most, numbers, -1)[known:]
         return modes
 
     def refuse_if_full(self) -> None:
         if self.full:
             raise ValueError(
-                f"The density has more than {MOST_MODES} modes, or a flat ridge or plateau. "
+                f"The density has more than {self.most} modes, or a flat ridge or plateau. "
                 "Use a smoother density, such as one with a larger bandwidth."
             )
 

@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import AnyArray, LogDensity, Point, Points, PyTree, Scalar, record
-from jmcm.device.lanes import run_lanes
 from jmcm.device.plan import Plan
 from jmcm.morse.objective import Objective
+from jmcm.morse.roaming import run_searches
 
 _MOST_EVALUATIONS = 40  # halved steps count too, so this is more than the paper's ten iterations
 LONG_WALK = 150
@@ -111,10 +111,10 @@ def _advance(log_density: LogDensity, goal: _Goal, state: _State) -> _State:
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
     gradient, hessian = jnp.where(finite, gradient, 0), jnp.where(finite, hessian, 0)
     # Beside a very stiff axis the others' eigenvalues would be lost. Rescaling keeps the index.
-    units = jax.lax.rsqrt(
+    rescaling = jax.lax.rsqrt(
         jnp.maximum(jnp.abs(jnp.diag(hessian)) * goal.length_scale**2 / _STIFF, 1)
     )
-    curvatures, axes = jnp.linalg.eigh(hessian * units[:, None] * units[None, :])
+    curvatures, axes = jnp.linalg.eigh(hessian * rescaling[:, None] * rescaling[None, :])
     sharpness = jnp.abs(curvatures)
     regular = sharpness.min() > 4 * precision.eps * sharpness.max() + precision.tiny**0.5
     indexed = regular & (jnp.sum(curvatures < 0) == goal.index)
@@ -126,9 +126,9 @@ def _advance(log_density: LogDensity, goal: _Goal, state: _State) -> _State:
     grown = jnp.where(~first & (surprise < 0.15 * state.forecast[2]), 2, 1)
     trust = jnp.where(accept, grown * state.trust, jnp.minimum(state.trust, state.forecast[2]) / 2)
 
-    slopes = jnp.sum(axes * (units * gradient)[:, None], axis=0)
+    slopes = jnp.sum(axes * (rescaling * gradient)[:, None], axis=0)
     shift = jnp.where(accept, _shift(goal, slopes, curvatures, trust), 0)
-    step = units * jnp.sum(axes * shift[None, :], axis=1)
+    step = rescaling * jnp.sum(axes * shift[None, :], axis=1)
     linear, quadratic = slopes * shift, 0.5 * curvatures * shift**2
     forecast = jnp.stack([linear.sum(), quadratic.sum(), jnp.abs(linear + quadratic).sum()])
     # The shortfall has no units, so one tolerance serves any density.
@@ -151,8 +151,8 @@ def _advance(log_density: LogDensity, goal: _Goal, state: _State) -> _State:
         point=jnp.where(converged & (shortfall < noise), point + step, point),
         log_density=value,
         curvatures=curvatures,
-        rising=units * axes[:, -1],
-        metric=jnp.sqrt(sharpness)[:, None] * axes.T / units[None, :],
+        rising=rescaling * axes[:, -1],
+        metric=jnp.sqrt(sharpness)[:, None] * axes.T / rescaling[None, :],
         shortfall=shortfall,
         slope=jnp.linalg.norm(gradient),
         outcome=outcome,
@@ -176,10 +176,10 @@ def walk_one(log_density: LogDensity, x: Point, index: Array, n_steps: Array) ->
     """Walk from one point, under the caller's own ``jit``. An ``index`` of -1 is the start's."""
     hessian = _derivatives(log_density, x)[2]
     sharpness = jnp.abs(jnp.diag(hessian))
-    units = jax.lax.rsqrt(jnp.where(sharpness > 0, sharpness, 1))
-    own = jnp.sum(jnp.linalg.eigvalsh(hessian * units[:, None] * units[None, :]) < 0)
+    rescaling = jax.lax.rsqrt(jnp.where(sharpness > 0, sharpness, 1))
+    own = jnp.sum(jnp.linalg.eigvalsh(hessian * rescaling[:, None] * rescaling[None, :]) < 0)
     goal = _Goal(
-        jnp.where(index < 0, own, index), jnp.array(True), units.max(), 0 * x[0], n_steps + 1
+        jnp.where(index < 0, own, index), jnp.array(True), rescaling.max(), 0 * x[0], n_steps + 1
     )
     advance = functools.partial(_advance, log_density, goal)
     return jax.lax.while_loop(_running, advance, _start(x)).search
@@ -188,7 +188,16 @@ def walk_one(log_density: LogDensity, x: Point, index: Array, n_steps: Array) ->
 def newton_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Search:
     """Search from a block of starts. The goal is data, so one compilation serves every goal."""
     chex.assert_rank(block[0], 2)
-    return run_lanes(_start, functools.partial(_advance, *shared), _running, block, plan).search
+    log_density, goal = shared
+    return run_searches(
+        log_density,
+        _start,
+        lambda density, state: _advance(density, goal, state),
+        _running,
+        lambda state: state.search.point,
+        block,
+        plan,
+    ).search
 
 
 def newton_search(
@@ -199,7 +208,10 @@ def newton_search(
     goal = _Goal(
         *objective.engine.share((index, walk > 0, objective.length_scale, tolerance, most))
     )
-    shared, cost = (objective.log_density, goal), objective.cost * starts.shape[1]
+    shared, cost = (
+        (objective.log_density, goal),
+        objective.hessian_cost or objective.cost * starts.shape[1],
+    )
     search = objective.engine.map_rows(newton_kernel, shared, starts, cost, searching=True)
     return dataclasses.replace(search, point=objective.space.canonical(search.point))
 

@@ -1,15 +1,12 @@
 """A log-density placed on the devices, with what the searches may assume about it."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jmcm._types import LogDensity, Points, PyTree, record
+from jmcm._types import LogDensity, Points, record
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import map_lanes
-from jmcm.device.plan import Plan
 from jmcm.morse.space import Space
 
 
@@ -47,17 +44,11 @@ class Objective:
     length_scale: float  # the width of a typical bump
     cost: int  # the size of the largest array in one evaluation
     space: Space
+    hessian_cost: int = 0  # the same for a Hessian, if it is less than d times that
     mode_slots: int = 0  # lists of modes are padded to at least this, to reuse compiled code
     finest_scale: float = np.inf  # the width of the narrowest bump, if it is known to be less
-    on_host: Callable[[Points], np.ndarray] | None = None  # saves compiling for a few heights
-
-
-def height_kernel(log_density: LogDensity, block: PyTree, plan: Plan) -> Float[Array, " n"]:
-    """Return the log-density of a block of points."""
-    return map_lanes(log_density, block[0], plan)
 
 
 def log_densities(objective: Objective, points: Points) -> Float[np.ndarray, " n"]:
     """Return the log-density at any number of points."""
-    engine, density = objective.engine, objective.log_density
-    return engine.map_rows(height_kernel, density, points, objective.cost).astype(float)
+    return objective.engine.values(objective.log_density, points, objective.cost)

@@ -14,6 +14,7 @@ from jmcm.morse.space import Space
 
 SAME_POINT = 0.05  # in deviations
 _SAME_HEIGHT = 0.1
+_NEAR_COPIES = 8
 
 _Record = TypeVar("_Record")
 
@@ -43,6 +44,15 @@ def representatives(points: Points, length_scale: float) -> Int[np.ndarray, " n"
     return leader
 
 
+def _crowded(places: Points, metric: AnyArray, radii: np.ndarray) -> Int[np.ndarray, " c"]:
+    """Return the points that have another within their radius, or that lie within another's."""
+    flattest = np.linalg.svd(np.nan_to_num(metric), compute_uv=False)[:, -1]
+    distances, nearest = KDTree(places).query(places, range(1, _NEAR_COPIES + 2))
+    with np.errstate(invalid="ignore"):
+        close = distances * flattest[:, None] <= radii[:, None]
+    return np.unique(nearest[close & close[:, 1:2]])
+
+
 def first_copies(found: Search, n_known: int, space: Space) -> Int[np.ndarray, " n"]:
     """Return the earliest copy of each critical point; the first ``n_known`` are distinct.
 
@@ -51,17 +61,24 @@ def first_copies(found: Search, n_known: int, space: Space) -> Int[np.ndarray, "
     points, heights, metric = found.point, found.log_density, found.metric
     slack = np.linalg.norm(np.abs(metric) @ (8 * working_eps() * np.abs(points))[..., None], axis=1)
     radii = SAME_POINT + 2 * np.sqrt(np.minimum(found.shortfall, 1)) + slack[:, 0]
-    leader = np.where(np.arange(len(points)) < n_known, np.arange(len(points)), -1)
-    for index in range(n_known, len(points)):
+    copies = np.arange(len(points))
+    if len(points) == n_known:
+        return copies
+    crowd = _crowded(space.embedded(points), metric, radii)
+    points, heights, metric, radii = take((points, heights, metric, radii), crowd)
+    leader = np.where(crowd < n_known, crowd, -1)
+    for index in np.flatnonzero(leader < 0):
         if leader[index] >= 0:
             continue
         level = np.abs(heights - heights[index]) <= _SAME_HEIGHT + 1e-3 * abs(heights[index])
-        others = np.flatnonzero(level | (np.arange(len(points)) == index))
+        level[index] = True
+        others = np.flatnonzero(level)
         gaps = space.between(points[index], points[others])
         limits = np.maximum(radii[others], radii[index])
         close = np.linalg.norm(gaps @ metric[index].T, axis=1) <= limits
         others, gaps, limits = others[close], gaps[close], limits[close]
         others = others[np.linalg.norm(metric[others] @ gaps[..., None], axis=1)[:, 0] <= limits]
-        earliest = leader[others[0]] if len(others) and leader[others[0]] >= 0 else index
+        earliest = leader[others[0]] if len(others) and leader[others[0]] >= 0 else crowd[index]
         leader[others[leader[others] < 0]] = leader[index] = earliest
-    return leader
+    copies[crowd] = leader
+    return copies

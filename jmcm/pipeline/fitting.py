@@ -10,19 +10,25 @@ import numpy as np
 
 from jmcm.coordinates.choice import choose_frame
 from jmcm.coordinates.frame import Frame
+from jmcm.coordinates.projection import Projector
 from jmcm.density.background import Background, find_background
+from jmcm.density.placed import PlacedMixture
+from jmcm.device.hosts import Hosts
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.choice import Support, choose_k
 from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.rare import rare_splits, wanted_cuts, with_rare_groups
 from jmcm.hierarchy.tree import MergeTree
-from jmcm.labels.basins import MODE_DTYPE
+from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
 from jmcm.labels.labeller import Labeller
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
-from jmcm.pipeline.candidates import Checks, Choice, choose_density
-from jmcm.pipeline.mapping import merge_rows
-from jmcm.pipeline.settings import FitContext, Settings
+from jmcm.pipeline.candidates import Checks, Choice, Exploration, Grown, choose_density
+from jmcm.pipeline.growing import examiner, grown_if_needed
+from jmcm.pipeline.mapping import merge_rows, tree_of
+from jmcm.pipeline.settings import FitContext
+from jmcm.progress import Report
 from jmcm.rows.sample import Sample, draw_sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
@@ -31,11 +37,8 @@ from jmcm.summary.summary import Summary
 
 
 def sample_rows(source: Source, context: FitContext) -> Sample:
-    size, seed = (
-        max(context.settings.summary_size, Settings.summary_size),
-        context.rng.integers(1 << 32),
-    )
-    return draw_sample(source, size, int(seed), context.engine, context.hosts)
+    size, seed = context.settings.summary_size, int(context.rng.integers(1 << 32))
+    return draw_sample(source, size, seed, context.engine, context.hosts)
 
 
 def summarise_in(frame: Frame, source: Source, sample: Sample, context: FitContext) -> Summary:
@@ -44,7 +47,7 @@ def summarise_in(frame: Frame, source: Source, sample: Sample, context: FitConte
 
 
 def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> tuple[Frame, float]:
-    """Return the working coordinates, and their unit in the user's."""
+    """Return the working coordinates, and the length of 1 there in the user's units."""
     settings, dtype = context.settings, source.rows.dtype
     eps = jnp.finfo(dtype).eps if jnp.issubdtype(dtype, jnp.floating) else np.finfo(float).eps
     periods = check_periods(settings.period, source.n_features)
@@ -68,20 +71,41 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
     """Run every stage on this host's rows, with those of the other hosts if there are any."""
     with context.timing("summary"):
         sample = sample_rows(source, context)
-        frame, unit = choose_coordinates(source, sample, context)
+        frame, working_length = choose_coordinates(source, sample, context)
         summary = summarise_in(frame, source, sample, context)
-    choice, checks = choose_density(frame, unit, summary, context)
-    tree, table, located = merge_rows(choice.found, source, choice.frame, choice.summary, context)
-    fitted = assemble(choice, unit, tree, table, support_for_k(tree, checks, context), context)
+    projector = Projector(source, frame, context.engine, keeping=True)
+
+    def grow(search: Exploration, report: Report) -> Grown:
+        nonlocal projector
+        projector = projector.in_frame(context.hosts.agree(search.frame))
+        whole = np.isinf(sample.cutoff) and len(summary.points) == len(sample.rows)
+        examine = None if whole else examiner(projector, sample, search.summary, context)
+        return grown_if_needed(search, examine, context, report)
+
+    choice, checks = choose_density(frame, working_length, summary, context, grow)
+    tree, table, located = merge_rows(choice.found, projector, choice.summary, context)
+    tree, support = settle_k(choice, tree, table, checks, context)
+    fitted = assemble(choice, working_length, tree, table, support, context)
     _warn_of_codes(fitted, sample, source, context)
-    modes = np.argsort(tree.order).astype(MODE_DTYPE)[located.modes]
-    return with_rows(fitted, source, modes, located.log_density, context)
+    modes = np.argsort(tree.order).astype(MODE_DTYPE).take(located.modes)
+    fitted = with_rows(fitted, source, modes, located.log_density, context)
+    return with_noise_counted(fitted, source, modes, fitted.row_modes, context.hosts)
 
 
-def support_for_k(tree: MergeTree, checks: Checks, context: FitContext) -> Support:
+def settle_k(
+    choice: Choice, tree: MergeTree, table: LossTable, checks: Checks, context: FitContext
+) -> tuple[MergeTree, Support]:
+    """Choose k. Unless it is given, rare groups then move up the tree to join that cut."""
     # The refits are the first host's, and fit its modes alone.
-    alone = context.hosts.alone or jax.process_index() == 0
-    return context.hosts.agree(choose_k(tree, checks.dip, checks.refits if alone else ()))
+    alone, settings = context.hosts.alone or jax.process_index() == 0, context.settings
+    support = context.hosts.agree(choose_k(tree, checks.dip, checks.refits if alone else ()))
+    k = int(support.n_clusters[0])
+    rare = rare_splits(tree, table.weights.sum(), choice.summary.observation_weight)
+    if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
+        return tree, support
+    cuts = wanted_cuts(tree, k, rare)
+    tree = tree_of(choice.found, table, choice.summary, context, cuts)
+    return tree, with_rare_groups(support, rare, tree, cuts)
 
 
 def _warn_of_codes(fitted: Fitted, sample: Sample, source: Source, context: FitContext) -> None:
@@ -100,7 +124,7 @@ def _warn_of_codes(fitted: Fitted, sample: Sample, source: Source, context: FitC
 
 def assemble(
     choice: Choice,
-    unit: float,
+    working_length: float,
     tree: MergeTree,
     table: LossTable,
     support: Support,
@@ -110,27 +134,32 @@ def assemble(
     found, summary = choice.found, choice.summary
     warn_if_incomplete(found.graph)
     settings, threshold = context.settings, context.settings.noise_threshold
-    unit_mixture = found.mixture.unit().as_local()
-    background = Background.none(unit_mixture)
+    placed, numbers = (
+        PlacedMixture(found.mixture, found.neighbours, context.engine),
+        np.argsort(tree.order),
+    )
+    background = Background.none(placed.local)
     if threshold == "auto":
-        scaled = dataclasses.replace(summary, points=summary.points / found.mixture.scales)
-        background = find_background(unit_mixture, scaled, thorough=True)
+        background = find_background(placed, summary, thorough=True)
     return Fitted(
         frame=choice.frame,
-        bandwidth_unit=unit,
+        working_length=working_length,
         summary=summary,
         mixture=found.mixture,
+        neighbours=found.neighbours,
         step_size=float(settings.step_size),
+        certainty=certainty_for(summary.n_features, settings.papers_mixture),
         graph=reorder_modes(found.graph, tree.order),
         tree=dataclasses.replace(tree, order=np.arange(len(tree.order))),
-        component_modes=np.argsort(tree.order)[found.component_modes],
-        losses=LossTable(table.levels, table.weight[tree.order], table.excess[tree.order]),
+        component_modes=numbers[found.component_modes],
+        losses=dataclasses.replace(table, modes=numbers[table.modes]),
         n_clusters=tree.available(settings.n_clusters or int(support.n_clusters[0])),
         support=support,
         path=choice.path,
         weight_at_search=summary.weights.sum(),
         noise_threshold=math.inf if threshold is None or isinstance(threshold, str) else threshold,
         background=background,
+        noise_weights=np.zeros(len(numbers)),
         row_modes=np.empty(0, MODE_DTYPE),
         row_log_density=np.empty(0, np.float32),
     )
@@ -140,5 +169,20 @@ def with_rows(
     fitted: Fitted, source: Source, modes: np.ndarray, log_density: np.ndarray, context: FitContext
 ) -> Fitted:
     """Make ``source``, whose rows climb to ``modes``, the training rows."""
-    modes = Labeller(fitted, context.engine).without_noise(source, modes)
-    return dataclasses.replace(fitted, row_modes=modes, row_log_density=log_density)
+    kept = (
+        Labeller(fitted, context.engine).without_noise(source, modes)
+        if fitted.marks_noise
+        else modes
+    )
+    return dataclasses.replace(fitted, row_modes=kept, row_log_density=log_density)
+
+
+def with_noise_counted(
+    fitted: Fitted, source: Source, modes: np.ndarray, kept: np.ndarray, hosts: Hosts
+) -> Fitted:
+    """Add up the noise in each mode, among the rows that its size was counted on."""
+    if not fitted.marks_noise:
+        return fitted
+    noise = np.flatnonzero(kept < 0)
+    weights = np.bincount(modes[noise], source.weights_of(noise), len(fitted.noise_weights))
+    return dataclasses.replace(fitted, noise_weights=hosts.add(weights.astype(float))[0])

@@ -5,26 +5,30 @@ import warnings
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import coo_array, csr_array
 
 from jmcm._types import record
 from jmcm.coordinates.frame import Frame
+from jmcm.coordinates.projection import Projector
 from jmcm.density.background import find_background
-from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.local.ridgeline import ridgeline_lows
+from jmcm.density.neighbourhoods import Members
 from jmcm.density.overlap import component_overlap
-from jmcm.density.shared.mixture import Mixture
+from jmcm.density.placed import AnyMixture, PlacedMixture
 from jmcm.density.shared.ties import tie_points
 from jmcm.device.precision import working_eps
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.forest import Sampling
-from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.losses import LossTable, join_cells, truncation_levels
 from jmcm.hierarchy.merge import merge_modes, minimum_size
 from jmcm.hierarchy.tree import MergeTree
-from jmcm.labels.basins import Located, basins_of, locate_rows, mixture_objective
+from jmcm.labels.basins import MOST_MIXTURE_MODES, basins_of, certainty_for
+from jmcm.labels.locating import Located, locate_rows, mixture_objective
 from jmcm.morse.graph import RESOLVED_NATS, GraphSearch, ModeGraph
 from jmcm.morse.modes import ModeSet, converged
 from jmcm.morse.newton import SHORT_WALK, Search
 from jmcm.pipeline.settings import FitContext
+from jmcm.progress import Report, silent
 from jmcm.rows.source import Source
 from jmcm.summary.summary import Summary
 
@@ -36,12 +40,20 @@ _BACKGROUND_WORTH = 0.01  # not zero, so that a tree of the background is still 
 class MixtureMap:
     """The modes and saddles of a mixture, in the summary's coordinates over its ``scales``."""
 
-    mixture: Mixture | LocalMixture
+    mixture: AnyMixture
+    neighbours: Members
     graph: ModeGraph
     component_modes: Int[np.ndarray, " l"]  # the mode that each centre climbs to
-    overlap: Float[np.ndarray, "m m"]
-    units: Float[np.ndarray, " m"]
+    sharing: Int[np.ndarray, "2 pairs"]  # the modes that share rows
+    overlap: Float[np.ndarray, " pairs"]
+    observation_weights: Float[np.ndarray, " m"]
+    observation_weight: float
     foreground: Float[np.ndarray, " m"]
+
+    @property
+    def sampling(self) -> Sampling:
+        overlap = coo_array((self.overlap, tuple(self.sharing)), (len(self.foreground),) * 2)
+        return Sampling(overlap, self.observation_weights, self.observation_weight, self.foreground)
 
 
 def _accept_tops(_starts: np.ndarray, ends: Search) -> tuple[Search, np.ndarray, np.ndarray]:
@@ -58,87 +70,130 @@ def _accept_tops(_starts: np.ndarray, ends: Search) -> tuple[Search, np.ndarray,
     return ends, genuine, np.zeros(len(ends.point), bool)
 
 
+def _graph_as_the_paper_does(
+    placed: PlacedMixture, search: GraphSearch, rng: np.random.Generator
+) -> ModeGraph:
+    search.walk_from(tie_points(placed), SHORT_WALK)
+    search.walk_across_gaps()
+    return search.graph(search.search_at_random(rng))
+
+
+def _graph_from_ridgelines(
+    placed: PlacedMixture, search: GraphSearch, modes: np.ndarray, overlap: coo_array
+) -> ModeGraph:
+    """``overlap`` is in shares of the whole weight."""
+    search.walk_from(ridgeline_lows(placed.local, placed.members, modes, overlap), SHORT_WALK)
+    pairs, weights = np.column_stack(overlap.coords), np.exp(placed.local.log_weights)
+    touching = modes[pairs[overlap.data > _TOUCHING * weights[pairs].min(axis=1)]]
+    search.walk_across_gaps(np.unique(touching[touching[:, 0] < touching[:, 1]], axis=0))
+    return search.graph(search.connected())
+
+
 def map_mixture(
-    mixture: Mixture | LocalMixture, shared: bool, summary: Summary, context: FitContext
+    mixture: AnyMixture,
+    shared: bool,
+    summary: Summary,
+    context: FitContext,
+    evidence: Summary | None = None,
+    report: Report = silent,
 ) -> MixtureMap:
-    """Find the modes from the centres, and the saddles from pairs of neighbouring components."""
-    objective = mixture_objective(mixture, context.settings.step_size, context.engine)
-    unit, points = mixture.unit().as_local(), summary.points / mixture.scales
-    centres = np.asarray(unit.centres)
-    modes = ModeSet(objective, summary.n_features, _accept_tops)
+    """Find the modes from the centres, and the saddles from pairs of neighbouring components.
+
+    A grown mixture comes with the ``evidence`` that it was fitted on.
+    """
+    settings, evidence = context.settings, evidence or summary
+    placed = PlacedMixture.of(mixture, context.engine, indexing=not settings.papers_mixture)
+    objective, centres = (
+        mixture_objective(placed, settings.step_size),
+        np.asarray(placed.local.centres),
+    )
+    modes = ModeSet(objective, summary.n_features, _accept_tops, MOST_MIXTURE_MODES)
     with context.timing("modes"):
+        report(0, f"the modes of {len(centres):,} components")
         component_modes = modes.assign(centres)
-        if isinstance(mixture, Mixture):
-            modes.assign(points)
+        if settings.papers_mixture:
+            modes.assign(summary.points / mixture.scales)
         modes.refuse_if_full()
     with context.timing("saddles"):
-        scaled = dataclasses.replace(summary, points=points)
-        overlap, units = component_overlap(unit, scaled, shared, context.engine)
-        search, weights = GraphSearch(modes, centres), np.exp(mixture.log_weights)
-        if isinstance(mixture, Mixture):
-            search.walk_from(tie_points(centres, np.asarray(unit.log_weights)), SHORT_WALK)
-            search.walk_across_gaps()
-            graph = search.graph(search.search_at_random(context.rng))
+        report(0.3, f"the saddles between {len(modes):,} modes")
+        scaled = dataclasses.replace(evidence, points=evidence.points / mixture.scales)
+        overlap, each = component_overlap(placed, scaled, shared)
+        search = GraphSearch(modes, centres)
+        if settings.papers_mixture:
+            graph = _graph_as_the_paper_does(placed, search, context.rng)
         else:
-            search.walk_from(ridgeline_lows(mixture, component_modes, overlap), SHORT_WALK)
-            shared_enough = overlap > _TOUCHING * summary.weights.sum() * np.minimum.outer(
-                weights, weights
-            )
-            touching = np.unique(
-                np.sort(component_modes[np.argwhere(shared_enough)], axis=1), axis=0
-            )
-            search.walk_across_gaps(touching[touching[:, 0] != touching[:, 1]])
-            graph = search.graph(search.connected())
-    background = find_background(unit, scaled, thorough=False)
+            shares = overlap / evidence.weights.sum()
+            graph = _graph_from_ridgelines(placed, search, component_modes, shares)
+    background = find_background(placed, summary, thorough=False)
     worth = np.where(background.foreground_weights > 0, 1, _BACKGROUND_WORTH)
-    membership = np.eye(len(graph.modes))[component_modes]
+    weights, count = np.exp(mixture.log_weights), len(graph.modes)
+    owners = component_modes % count  # a centre that reached no mode joins the last
 
     def by_mode(values: np.ndarray, if_empty: float) -> np.ndarray:
-        return (weights * values @ membership + 1e-30 * if_empty) / (weights @ membership + 1e-30)
+        sums, mass = (np.bincount(owners, w, count) for w in (weights * values, weights))
+        return (sums + 1e-30 * if_empty) / (mass + 1e-30)
 
-    shares = membership * np.sqrt(worth)[:, None]
+    membership = csr_array((np.sqrt(worth), (np.arange(len(owners)), owners)), (len(owners), count))
+    between = (membership.T @ overlap @ membership).tocoo()
     return MixtureMap(
         mixture=mixture,
+        neighbours=placed.members,
         graph=graph,
-        component_modes=component_modes,
-        overlap=shares.T @ overlap @ shares,
-        units=by_mode(np.minimum(units, summary.heaviest_observation), summary.observation_weight),
+        component_modes=owners,
+        sharing=np.stack(between.coords),
+        overlap=between.data,
+        observation_weights=by_mode(
+            np.minimum(each, evidence.heaviest_observation), evidence.observation_weight
+        ),
+        observation_weight=evidence.observation_weight,
         foreground=by_mode(worth, 1),
     )
 
 
 def merge_rows(
-    found: MixtureMap, source: Source, frame: Frame, summary: Summary, context: FitContext
+    found: MixtureMap, projector: Projector, summary: Summary, context: FitContext
 ) -> tuple[MergeTree, LossTable, Located]:
     """Label the rows of every host, and merge the modes by their losses."""
-    settings, graph, mixture = context.settings, found.graph, found.mixture
-    by_loss_alone = settings.merge_order == "loss"
+    settings, graph, count = context.settings, found.graph, len(found.graph.modes)
+    by_loss_alone, links = (
+        settings.merge_order == "loss",
+        (graph.adjacency, graph.saddle_log_density),
+    )
     with context.timing("labelling"):
-        located = locate_rows(
-            source,
-            frame.divided_by(np.asarray(mixture.scales)),
-            mixture,
-            basins_of(mixture, graph, found.component_modes, settings.step_size),
-            mixture_objective(mixture, settings.step_size, context.engine),
-            LossTable.empty(
-                len(graph.modes), graph.adjacency, graph.saddle_log_density, by_loss_alone
-            ),
-        )
+        placed = PlacedMixture(found.mixture, found.neighbours, context.engine)
+        certainty = certainty_for(summary.n_features, settings.papers_mixture)
+        rule = graph, found.component_modes, settings.step_size, certainty
+        levels = truncation_levels(count, *links, by_loss_alone)
+        scaled = projector.in_frame(projector.frame.divided_by(np.asarray(found.mixture.scales)))
+        located = locate_rows(scaled, placed, basins_of(placed.local, *rule, placed.slots), levels)
     with context.timing("merging"):
-        assert located.table is not None
-        table = LossTable(
-            located.table.levels, *context.hosts.add(located.table.weight, located.table.excess)
+        assert located.cells is not None
+        table = LossTable.of_cells(levels, join_cells(context.hosts.gather(*located.cells)))
+    return tree_of(found, table, summary, context), table, located
+
+
+def tree_of(
+    found: MixtureMap,
+    table: LossTable,
+    summary: Summary,
+    context: FitContext,
+    cuts: np.ndarray | None = None,
+) -> MergeTree:
+    settings, graph = context.settings, found.graph
+    with context.timing("merging"):
+        min_size = minimum_size(
+            settings.min_cluster_size, table.sizes(len(graph.modes)), summary.row_weight
         )
-        tree = merge_modes(
+        return merge_modes(
             graph.mode_log_density,
             graph.adjacency,
             graph.saddle_log_density,
             table,
-            Sampling(found.overlap, found.units, summary.observation_weight, found.foreground),
-            minimum_size(settings.min_cluster_size, table.sizes, summary.unit_weight),
-            by_loss_alone,
+            found.sampling,
+            min_size,
+            settings.merge_order == "loss",
+            cuts,
         )
-    return tree, table, located
 
 
 def merge_summary(
@@ -147,4 +202,5 @@ def merge_summary(
     """Merge the modes by the summary's losses, which every host has whole."""
     alone = dataclasses.replace(context, hosts=dataclasses.replace(context.hosts, joint=False))
     source = Source(summary.points, summary.weights)
-    return merge_rows(found, source, Frame.identity(summary.n_features), summary, alone)
+    projector = Projector(source, Frame.identity(summary.n_features), context.engine)
+    return merge_rows(found, projector, summary, alone)

@@ -47,14 +47,14 @@ def fit_mixture(
             settings, engine, Hosts(), np.random.default_rng(draw_seed(random_state))
         )
         sample = sample_rows(source, context)
-        frame, unit = choose_coordinates(source, sample, context)
+        frame, working_length = choose_coordinates(source, sample, context)
         if not frame.measured.all():
             raise ValueError(
                 f"Columns {np.flatnonzero(frame.measured == 0).tolist()} are constant or copy "
                 "others, so the rows have no density. Drop them, or use MCM, which does."
             )
         best = search_mixtures(
-            frame, unit, summarise_in(frame, source, sample, context), context
+            frame, working_length, summarise_in(frame, source, sample, context), context
         ).best
     warn_unless_converged(best)
     fitted = best.mixture

@@ -2,32 +2,43 @@
 
 import dataclasses
 import warnings
+from typing import TypeVar
 
 import jax
 import numpy as np
 import optax
 
 from jmcm.coordinates.frame import Frame
+from jmcm.coordinates.projection import Projector
+from jmcm.density.growth.evidence import Evidence
 from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.placed import AnyMixture, PlacedMixture
 from jmcm.density.refine import refine_mixture
-from jmcm.density.shared.mixture import Mixture
+from jmcm.device.hosts import Hosts
 from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.choice import has_structure
-from jmcm.labels.basins import mixture_objective
 from jmcm.labels.labeller import Labeller
-from jmcm.morse.objective import log_densities
-from jmcm.pipeline.candidates import Choice, choose_density, first_dip
-from jmcm.pipeline.fitting import assemble, sample_rows, summarise_in, support_for_k, with_rows
+from jmcm.pipeline.candidates import Choice, Exploration, Grow, Grown, choose_density, first_dip
+from jmcm.pipeline.fitting import (
+    assemble,
+    sample_rows,
+    settle_k,
+    summarise_in,
+    with_noise_counted,
+    with_rows,
+)
+from jmcm.pipeline.growing import examiner, grow_mixture, grown_if_needed
 from jmcm.pipeline.mapping import map_mixture, merge_summary
 from jmcm.pipeline.settings import FitContext
+from jmcm.progress import Report
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.summary.importance import compress, pool
 from jmcm.summary.summary import Summary
 
-_AnyMixture = Mixture | LocalMixture
+_Mixture = TypeVar("_Mixture", bound=AnyMixture)
 
 _GROWTH = 1.5  # of the weight seen, after which the mixture is chosen again
 _RARE = 0.01
@@ -45,23 +56,79 @@ def add_rows(
         raise ValueError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}."
         )
+    settings, updated = context.settings, None
     with context.timing("summary"):
         sample = sample_rows(source, context)
         _warn_if_unseen(fitted.frame, sample)
         batch = summarise_in(fitted.frame, source, sample, context)
-        summary = compress(pool(fitted.summary, batch), context.settings.summary_size, context.rng)
+        pooled = pool(fitted.summary, batch)
+        summary = compress(pooled, settings.summary_size, context.rng)
     # Gradient steps move components but add none, so a new group needs a new search.
-    grown = summary.weights.sum() >= _GROWTH * fitted.weight_at_search
-    unit, updated = fitted.bandwidth_unit, None
-    if not (grown or _surprises(fitted, batch, context)):
+    due = summary.weights.sum() >= _GROWTH * fitted.weight_at_search
+    outgrown = len(summary.points) < len(pooled.points)
+    if outgrown and isinstance(fitted.mixture, LocalMixture) and not settings.papers_mixture:
+        start = fitted.mixture
+        if optimizer is not None:
+            start = _refined(start, summary, context, optimizer)
+        updated = _after_growing(fitted, start, source, sample, summary, pooled, context)
+    elif not (due or _surprises(fitted, batch, context)):
         updated = _after_refining(fitted, summary, context, optimizer)
     if updated is None:
-        choice, checks = choose_density(fitted.frame, unit, summary, context)
-        tree, table = context.hosts.agree(merge_summary(choice.found, choice.summary, context)[:2])
-        updated = assemble(choice, unit, tree, table, support_for_k(tree, checks, context), context)
+
+        def grow(search: Exploration, report: Report) -> Grown:
+            return grown_if_needed(search, None, context, report)
+
+        updated = _chosen_again(fitted, summary, grow, context, may_turn=True)
     with context.timing("labelling"):
-        located = Labeller(updated, context.engine).locate(source)
+        labeller = Labeller(updated, context.engine)
+        if updated.marks_noise:
+            every = Source(updated.frame.to_user(updated.summary.points), updated.summary.weights)
+            modes = labeller.basins(every)
+            kept = labeller.without_noise(every, modes)
+            updated = with_noise_counted(updated, every, modes, kept, Hosts())
+        located = labeller.locate(source)
         return with_rows(updated, source, located.modes, located.log_density, context)
+
+
+def _chosen_again(
+    fitted: Fitted, summary: Summary, grow: Grow, context: FitContext, may_turn: bool
+) -> Fitted:
+    length = fitted.working_length
+    choice, checks = choose_density(fitted.frame, length, summary, context, grow, may_turn)
+    tree, table = context.hosts.agree(merge_summary(choice.found, choice.summary, context)[:2])
+    tree, support = settle_k(choice, tree, table, checks, context)
+    return assemble(choice, length, tree, table, support, context)
+
+
+def _after_growing(
+    fitted: Fitted,
+    start: LocalMixture,
+    source: Source,
+    sample: Sample,
+    summary: Summary,
+    pooled: Summary,
+    context: FitContext,
+) -> Fitted:
+    """Grow the mixture on the batch's rows, with the model's summary for the earlier ones.
+
+    That summary keeps the rows that were not explained, so a rare group can add up over batches.
+    """
+    projector = Projector(source, fitted.frame, context.engine, keeping=True)
+    examine_batch = examiner(projector, sample, pooled, context)
+
+    def examine(mixture: LocalMixture, size: int) -> Evidence:
+        if np.isinf(sample.cutoff) and len(sample.rows) <= context.settings.summary_size:
+            return Evidence(pooled, complete=True)
+        found = examine_batch(mixture, size)
+        return Evidence(pool(fitted.summary, found.summary), found.complete)
+
+    def grow(search: Exploration, report: Report) -> Grown:
+        # A few early rows may have given a poor start, which the summary can now better.
+        early = fitted.weight_at_search < context.settings.summary_size * fitted.summary.row_weight
+        best = search.best.mixture.scaled().as_local()
+        return grow_mixture(best if early else start, examine, search.summary, context, report)
+
+    return _chosen_again(fitted, summary, grow, context, may_turn=False)
 
 
 def _after_refining(
@@ -81,13 +148,13 @@ def _after_refining(
     wanted = context.settings.n_clusters or fitted.support.n_clusters[0]
     if tree.n_occupied < wanted or (not context.settings.n_clusters and structured != (wanted > 1)):
         return None
-    updated = assemble(choice, fitted.bandwidth_unit, tree, table, fitted.support, context)
+    updated = assemble(choice, fitted.working_length, tree, table, fitted.support, context)
     return dataclasses.replace(updated, weight_at_search=fitted.weight_at_search)
 
 
-def _log_density(mixture: _AnyMixture, summary: Summary, context: FitContext) -> np.ndarray:
-    objective = mixture_objective(mixture, context.settings.step_size, context.engine)
-    return log_densities(objective, summary.points / mixture.scales)
+def _log_density(mixture: AnyMixture, summary: Summary, context: FitContext) -> np.ndarray:
+    placed = PlacedMixture.of(mixture, context.engine, indexing=False)
+    return placed.log_densities(summary.points / mixture.scales)
 
 
 def _surprises(fitted: Fitted, batch: Summary, context: FitContext) -> bool:
@@ -95,15 +162,15 @@ def _surprises(fitted: Fitted, batch: Summary, context: FitContext) -> bool:
     old, new = (_log_density(fitted.mixture, part, context) for part in (fitted.summary, batch))
     floor = np.quantile(old, _RARE, weights=fitted.summary.weights, method="inverted_cdf")
     unexplained = batch.weights[new < floor - _SURPRISE].sum()
-    return bool(unexplained > 3 * fitted.summary.unit_weight + _RARE * batch.weights.sum())
+    return bool(unexplained > 3 * fitted.summary.row_weight + _RARE * batch.weights.sum())
 
 
 def _refined(
-    mixture: _AnyMixture,
+    mixture: _Mixture,
     summary: Summary,
     context: FitContext,
     optimizer: optax.GradientTransformation | None,
-) -> _AnyMixture:
+) -> _Mixture:
     count, length = len(mixture.log_weights), row_capacity(len(summary.points))
     shares = summary.weights / summary.weights.sum()
     start, points, weights, seed = context.engine.share(

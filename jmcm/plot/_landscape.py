@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
 
 from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.placed import PlacedMixture
 from jmcm.device.engine import Engine
 from jmcm.estimator import MCM
 from jmcm.labels.labeller import Labeller
@@ -98,7 +98,7 @@ def _draw_basins(ax: Axes, labeller: Labeller, dots: Dots) -> tuple[_Placer, _Li
 
 def _draw_projection(ax: Axes, labeller: Labeller, dots: Dots) -> tuple[_Placer, _Limits]:
     """A projection of Gaussians is again such a mixture, so the contours are exact."""
-    mixture = labeller.fitted.mixture.unit().as_local()
+    mixture = labeller.placed.local
     weights, centres = np.exp(mixture.log_weights), np.asarray(mixture.centres)
     centred = centres - weights @ centres
     # A few remote components would otherwise choose the plane.
@@ -117,10 +117,10 @@ def _draw_projection(ax: Axes, labeller: Labeller, dots: Dots) -> tuple[_Placer,
 
     limits = [dots.view(values) for values in place(dots.rows).T]
     grid = _grid(limits)
-    parts = np.array_split(grid.reshape(-1, 2), 8)
-    _draw_contours(
-        ax, grid, np.concatenate([logsumexp(flat.log_joint_on_host(p), 1) for p in parts])
+    heights = PlacedMixture.of(flat, labeller.engine, indexing=False).log_densities(
+        grid.reshape(-1, 2)
     )
+    _draw_contours(ax, grid, heights)
     name_axes(ax, "first principal axis", "second principal axis")
     keep_circles_round(ax, limits)
     return place, limits

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jmcm._types import PyTree, Weights, record
 from jmcm.device.engine import Engine
@@ -12,8 +12,10 @@ from jmcm.device.hosts import Hosts
 from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan
 from jmcm.rows.hashing import as_words, distinct_keys, hash_rows, lottery_number
+from jmcm.rows.heavy import find_heavy_rows
 from jmcm.rows.source import Block, Source
 
+_USUAL_ROWS = 1 << 13
 _MOST_VALUES = 1 << 23
 # Principal components of fewer rows fit their noise, which sets those rows apart from the rest.
 _ENOUGH_ROWS = 1 << 11
@@ -27,10 +29,11 @@ class Sample:
     rows: Float[np.ndarray, "n D"]
     weights: Weights
     cutoff: float  # the ticket under which a row was kept; infinite if all were
+    heavy: Bool[np.ndarray, " n"] | None = None  # this host's rows that no summary may miss
 
 
 @dataclasses.dataclass
-class LowestTickets:
+class _LowestTickets:
     """Keeps the ``count`` distinct rows of lowest ticket. Copies of a row share their ticket."""
 
     source: Source
@@ -92,19 +95,24 @@ def lottery_kernel(seed: PyTree, block: Block, plan: Plan) -> Float[Array, " n"]
     return jax.numpy.where(weights > 0, numbers, np.inf)
 
 
-def draw_sample(source: Source, size: int, seed: int, engine: Engine, hosts: Hosts) -> Sample:
-    """Keep about ``size`` distinct rows, each with the same chance; small data is kept whole."""
-    size = min(size, max(_MOST_VALUES // source.n_features, _ENOUGH_ROWS))
-    lowest = LowestTickets(source, engine, size)
+def draw_sample(
+    source: Source, summary_size: int, seed: int, engine: Engine, hosts: Hosts
+) -> Sample:
+    """Keep some distinct rows, each with the same chance; small data is kept whole."""
+    size = min(max(summary_size, _USUAL_ROWS), max(_MOST_VALUES // source.n_features, _ENOUGH_ROWS))
+    lowest = _LowestTickets(source, engine, size)
     if hosts.add(np.array(len(source)))[0] <= size:
         slabs = [(rows[w > 0], w[w > 0]) for _, rows, w in source.slabs("reading")]
         rows, weights = (np.concatenate(parts, dtype=float) for parts in zip(*slabs, strict=True))
         lowest.add(hash_rows(rows) / 2.0**64, rows, weights)
         return lowest.sample(hosts)
     plan = engine.plan(len(source), source.n_features, source.n_features)
-    key = engine.share(np.uint32(seed))
+    key, keys = engine.share(np.uint32(seed)), np.empty(len(source), np.float32)
+    blocks = source.blocks(engine, plan, as_words)
     for where, tickets in source.stream(
-        "sampling", engine, plan, as_words, lambda b: engine.run(lottery_kernel, key, b, plan)
+        "sampling", engine, blocks, lambda block: engine.run(lottery_kernel, key, block, plan)
     ):
         lowest.offer(where, tickets)
-    return lowest.sample(hosts)
+        keys[where] = tickets
+    heavy = find_heavy_rows(keys, source.weights, summary_size, seed, hosts)
+    return dataclasses.replace(lowest.sample(hosts), heavy=heavy)

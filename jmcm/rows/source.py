@@ -1,9 +1,9 @@
 """The caller's rows, read one slab at a time."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ PADDING = -1.0
 
 Block = tuple[Shaped[Array, "n D"], Float[Array, " n"]]
 """Rows on the devices, and their weights over ``Source.heaviest``."""
+
+Slab = tuple[slice, Block, Array | bool]
+"""The position of a block, the block, and whether it is finite."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,13 +54,22 @@ class Source:
             return self.weights[where]
         return np.ones(len(range(len(self))[where] if isinstance(where, slice) else where))
 
+    def subset(self, index: np.ndarray, engine: Engine) -> AnyArray:
+        """Return some rows where they are and in their own type. A device may add more."""
+        if isinstance(self.rows, np.ndarray):
+            return (
+                np.asarray(self.rows).take(index, axis=0)
+                if self.rows.flags.c_contiguous
+                else self.rows[index]
+            )
+        return _gather(self.rows, engine.share(pad(index, capacity(len(index), 1024), 0)))
+
     def take(self, index: np.ndarray, engine: Engine) -> Float[np.ndarray, "n D"]:
         """Bring a few rows to the host."""
-        if isinstance(self.rows, np.ndarray) or not len(index):
-            rows = self.rows[index] if len(index) else np.empty((0, self.n_features))
-            return np.asarray(rows, float)
-        padded = engine.share(pad(index, capacity(len(index), 1024)))
-        return engine.fetch(_gather(self.rows, padded))[: len(index)].astype(float)
+        rows = self.subset(index, engine)
+        return np.asarray(engine.fetch(rows) if isinstance(rows, jax.Array) else rows, float)[
+            : len(index)
+        ]
 
     def slabs(self, task: str) -> Iterator[tuple[slice, np.ndarray, Weights]]:
         """Yield the position, rows and weights of each slab, on the host."""
@@ -70,34 +82,36 @@ class Source:
                 yield where, rows, self.weights_of(where)
                 bar.update(len(rows))
 
-    def stream(
-        self,
-        task: str,
-        engine: Engine,
-        plan: Plan,
-        stage: Callable[[np.ndarray], np.ndarray],
-        work: Callable[[Block], PyTree],
-    ) -> Iterator[tuple[slice, PyTree]]:
-        """Yield the position of each slab, and what ``work`` makes of it on the devices.
-
-        ``stage`` prepares rows of a type that a device cannot hold. One slab is always in flight.
-        """
+    def blocks(
+        self, engine: Engine, plan: Plan, stage: Callable[[np.ndarray], np.ndarray]
+    ) -> Iterator[Slab]:
+        """Put each slab on the devices. ``stage`` prepares rows of a type that they cannot hold."""
         length, heaviest = plan.rows * engine.n_devices, self.heaviest
         whole: Array | None = None  # the weights of any full slab, if all rows weigh the same
+        for start in range(0, len(self), length):
+            where = slice(start, min(start + length, len(self)))
+            if whole is None or self.weights is not None or where.stop - start < length:
+                whole = engine.split(pad(self.weights_of(where) / heaviest, length, PADDING))
+            rows, finite = self._on_device(where, length, engine, stage)
+            yield where, (rows, whole), finite
+
+    def stream(
+        self, task: str, engine: Engine, slabs: Iterable[Slab], work: Callable[[Block], PyTree]
+    ) -> Iterator[tuple[slice, PyTree]]:
+        """Yield the position of each slab, and what ``work`` makes of each of its rows.
+
+        One slab is always in flight.
+        """
         pending = []
         with progress_bar(task, len(self), self.progress) as bar:
-            for start in range(0, len(self), length):
-                where = slice(start, min(start + length, len(self)))
-                if whole is None or self.weights is not None or where.stop - start < length:
-                    whole = engine.split(pad(self.weights_of(where) / heaviest, length, PADDING))
-                rows, finite = self._on_device(where, length, engine, stage)
-                pending.append((where, finite, work((rows, whole))))
+            for where, block, finite in slabs:
+                pending.append((where, finite, work(block)))
                 while len(pending) > (where.stop < len(self)):
                     done, *results = pending.pop(0)
                     finite, result = engine.fetch(results)
                     if not finite:
                         self._refuse_unless_finite(self._on_host(done), done.start)
-                    yield done, result
+                    yield done, jax.tree.map(itemgetter(slice(done.stop - done.start)), result)
                     bar.update(done.stop - done.start)
 
     def _on_host(self, where: slice) -> np.ndarray:
@@ -111,8 +125,9 @@ class Source:
         self, where: slice, length: int, engine: Engine, stage: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[Array, Array | bool]:
         """Return a padded slab on the devices, and whether it is finite."""
+        rows: AnyArray
         if isinstance(self.rows, jax.Array):
-            rows = _slab(self.rows, engine.share(where.start), length)
+            rows = engine.slab(self.rows, where.start, length)
         elif fits_device(self.rows):
             rows = pad(self.rows[where], length)
         else:
@@ -146,11 +161,6 @@ def fits_device(rows: AnyArray) -> bool:
 @jax.jit
 def _gather(rows: Array, index: Array) -> Array:
     return rows[index]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _slab(rows: Array, start: Array, length: int) -> Array:
-    return rows.at[start + jnp.arange(length)].get(mode="clip")
 
 
 @jax.jit

@@ -1,37 +1,34 @@
 """Summarising many rows by an importance sample, which keeps rare groups.
 
 A row's chance grows with its distance from a few seeds and with the rarity of its seed's cell:
-the sensitivity of Bachem, Lucic and Krause (2017). Its weight is the inverse of that chance,
-rescaled so that each cell has the exact weight of all its rows.
+the sensitivity of Bachem, Lucic and Krause (2017).
 """
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.spatial.distance import cdist
 
-from jmcm._types import AnyArray, Point, Points, PyTree, Weights, record
+from jmcm._types import AnyArray, Point, Points, Weights, record
 from jmcm.coordinates.choice import rounding_variance
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
-from jmcm.device.lanes import map_lanes
+from jmcm.device.lanes import least_position
 from jmcm.device.padding import pad
-from jmcm.device.plan import Plan
-from jmcm.rows.hashing import distinct_keys, hash_rows, lottery_number
-from jmcm.rows.sample import LowestTickets, Sample
-from jmcm.rows.source import Block, Source
+from jmcm.rows.hashing import distinct_keys, hash_rows
+from jmcm.rows.sample import Sample
+from jmcm.rows.source import Source
+from jmcm.summary.lottery import REMOTEST, calibrated, draw_by_importance
 from jmcm.summary.repeats import count_observations
 from jmcm.summary.seeding import Seeding
 from jmcm.summary.summary import Summary
 
 _CELLS = 32
 _FAVOUR = 0.25  # the share of the sample that goes to remote rows, and again to rare cells
-_REMOTEST = 1e7  # in spreads; one row farther out would swamp the sums of all the others
 
 
 @record
@@ -57,27 +54,10 @@ class _Cells:
         cell = squares.argmin(axis=1)
         return cell, np.asarray(self.base)[cell] + self.slope * squares.min(axis=1)
 
-
-def ticket_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array]:
-    """Return each point's lottery number over its importance, and the weight in each cell."""
-    (cells, seed), (points, weights) = shared, block
-
-    def one(point: Point) -> tuple[Array, Array]:
-        near = jnp.clip(point, -_REMOTEST, _REMOTEST)
-        squares = jnp.asarray(sum((near[i] - cells.seeds[i]) ** 2 for i in range(len(near))))
-        least = squares.min()
-        cell = jnp.where(squares == least, jnp.arange(_CELLS, dtype=float), _CELLS).min()
-        cell = jnp.minimum(cell.astype(jnp.int32), _CELLS - 1)
-        return lottery_number(point, seed) / (cells.base[cell] + cells.slope * least), cell
-
-    tickets, cell = map_lanes(one, points, plan)
-    totals = jax.ops.segment_sum(jnp.maximum(weights, 0), cell, _CELLS)
-    return jnp.where(weights > 0, tickets, jnp.inf), totals[None]
-
-
-def _calibrated(weights: Weights, cell: np.ndarray, totals: np.ndarray) -> Weights:
-    weights = weights * totals[cell] / np.bincount(cell, weights)[cell]
-    return weights * totals.sum() / weights.sum()
+    def __call__(self, point: Point) -> tuple[Array, Array]:
+        squares = jnp.asarray(sum((point[i] - self.seeds[i]) ** 2 for i in range(len(point))))
+        cell = least_position(squares)
+        return self.base[cell] + self.slope * squares.min(), cell
 
 
 def summarise(
@@ -90,31 +70,17 @@ def summarise(
     hosts: Hosts,
 ) -> Summary:
     """Summarise every host's rows in at most ``size`` weighted points."""
-    counts, unit_weight = count_observations(sample)
-    points = frame.to_working(sample.rows, _REMOTEST)
-    summary = Summary(points, sample.weights, counts, rounding_variance(sample, frame), unit_weight)
+    counts, row_weight = count_observations(sample)
+    points = frame.to_working(sample.rows, REMOTEST)
+    summary = Summary(points, sample.weights, counts, rounding_variance(sample, frame), row_weight)
     if np.isinf(sample.cutoff):
         return compress(summary, size, rng)
 
-    cells = hosts.agree(_Cells.of(points, sample.weights, rng))
-    shared = engine.share((cells, np.uint32(rng.integers(1 << 32))))
+    rater = engine.share(hosts.agree(_Cells.of(points, sample.weights, rng))), _CELLS, _CELLS
     projector = Projector(source, frame, engine)
-    plan, lowest = projector.plan(_CELLS), LowestTickets(source, engine, size)
-    totals = np.zeros(())
-    for where, (tickets, sums) in projector.stream(
-        "summarising", lambda block: engine.run(ticket_kernel, shared, block, plan)
-    ):
-        lowest.offer(where, tickets)
-        totals = totals + sums.sum(axis=0, dtype=float)
-    drawn, (totals,) = lowest.sample(hosts), hosts.add(np.multiply(totals, source.heaviest))
-    points = frame.to_working(drawn.rows, _REMOTEST)
-    cell, importance = cells.on_host(points)
-    weights = drawn.weights / np.minimum(drawn.cutoff * importance, 1)
-    weights = _calibrated(weights, cell, np.asarray(totals))
-    kept = weights > 0
-    return dataclasses.replace(
-        summary, points=points[kept], weights=weights[kept], counts=np.ones(kept.sum())
-    )
+    drawn = draw_by_importance("summarising", projector, rater, size, sample.heavy, rng, hosts)
+    counts = np.ones(len(drawn.points))
+    return dataclasses.replace(summary, points=drawn.points, weights=drawn.weights, counts=counts)
 
 
 def compress(summary: Summary, size: int, rng: np.random.Generator) -> Summary:
@@ -125,11 +91,11 @@ def compress(summary: Summary, size: int, rng: np.random.Generator) -> Summary:
     tickets = rng.uniform(size=len(cell)) / (importance * summary.weights)
     cutoff = np.partition(tickets, size)[size]
     kept = tickets < cutoff
-    weights = np.maximum(summary.weights, 1 / (cutoff * importance))[kept]
+    chances, totals = cutoff * importance * summary.weights, np.bincount(cell, summary.weights)
     return dataclasses.replace(
         summary,
         points=summary.points[kept],
-        weights=_calibrated(weights, cell[kept], np.bincount(cell, summary.weights)),
+        weights=calibrated(summary.weights[kept], chances[kept], cell[kept], totals),
         counts=summary.counts[kept],
     )
 
@@ -147,5 +113,5 @@ def pool(first: Summary, second: Summary) -> Summary:
         np.bincount(codes, weights),
         1 + np.bincount(codes, counts - 1),
         np.where(rounding[0] > 0, *rounding),  # zero means that one value was seen
-        min(first.unit_weight, second.unit_weight),
+        min(first.row_weight, second.row_weight),
     )

@@ -17,7 +17,7 @@ class Summary:
     weights: Weights
     counts: Float[np.ndarray, " n"]  # the independent observations behind each weight
     rounding_variance: Float[np.ndarray, " d"]
-    unit_weight: float  # of one typical row of the data
+    row_weight: float  # of one typical row of the data
 
     @property
     def n_features(self) -> int:
@@ -26,7 +26,7 @@ class Summary:
     @property
     def n_rows(self) -> float:
         """The size of the data, in typical rows."""
-        return float(self.weights.sum() / self.unit_weight)
+        return float(self.weights.sum() / self.row_weight)
 
     @property
     def heaviest_observation(self) -> float:

@@ -17,9 +17,9 @@ from jmcm.density import overlap
 from jmcm.density.local import fit as local_fit
 from jmcm.density.shared import fit as shared_fit
 from jmcm.device import engine
+from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import capacity
 from jmcm.device.plan import plan_work
-from jmcm.morse.objective import height_kernel
 from jmcm.pipeline import streaming
 from tests.helpers import compilations, groups, two_blobs, x64
 
@@ -137,7 +137,7 @@ def test_a_large_kde_is_planned_within_the_memory_of_the_device():
     density = jmcm.Mixture(np.zeros((n_rows, 2)), np.zeros(n_rows), np.ones(2))
     plan = plan_work(MEMORY["T4"], n_rows, 2, n_rows, False)
     block = local.split((np.zeros((plan.rows, 2)), np.ones(plan.rows, bool)))
-    program = engine._run_block.lower(height_kernel, local.mesh, plan, local.share(density), block)
+    program = engine._run_block.lower(value_kernel, local.mesh, plan, local.share(density), block)
     assert program.compile().memory_analysis().temp_size_in_bytes < MEMORY["T4"] / 4
 
 

@@ -85,7 +85,7 @@ def _heights_on_the_way(mixture, limits, point):
 @given(seeds, st.sampled_from([modal_em_limits(1.0), modal_em_limits(0.3), flow_limits(1.0)]))
 def test_ascent_never_lowers_the_density(seed, limits):
     mixture, X = random_mixture(seed, 2)
-    shared = jax.tree.map(lambda leaf: np.stack([leaf] * len(X)), (mixture.unit(), limits))
+    shared = jax.tree.map(lambda leaf: np.stack([leaf] * len(X)), (mixture.scaled(), limits))
     heights = np.asarray(_heights_on_the_way(*shared, 1.5 * X))
     assert np.diff(heights).min() > -1e-5
     assert np.mean(heights[:, -1] - heights[:, 0]) > 0.5
@@ -96,7 +96,7 @@ def test_ascent_ends_where_the_gradient_flow_does(step_size, agreement):
     matches = []
     for seed in range(3):
         mixture, X = random_mixture(seed, 2)
-        points, centres = X / mixture.scales, mixture.unit().centres
+        points, centres = X / mixture.scales, mixture.scaled().centres
         for _ in range(2500):
             shares = np.exp(mixture.log_weights - 0.5 * ((points[:, None] - centres) ** 2).sum(-1))
             points += 0.04 * (shares @ centres / shares.sum(axis=1, keepdims=True) - points)

@@ -4,25 +4,21 @@ import math
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import logsumexp
 
-from jmcm._types import Points
+from jmcm._types import AnyArray, Points
 from jmcm.density.candidate import Candidate, require_finite
-from jmcm.density.local.em import (
-    CANCELLATION,
-    STEPS_PER_CALL,
-    Moments,
-    Rows,
-    em_kernel,
-    prior_rows,
-)
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local.em import Layout, Moments, Options, em_kernel, prior_rows, values_per_point
+from jmcm.density.local.mixture import CANCELLATION, LocalMixture
+from jmcm.density.neighbourhoods import MOST_DENSE, find_members
+from jmcm.density.placed import PlacedMixture
+from jmcm.density.tiles import Tiling, WeightedPoints
 from jmcm.device.engine import Engine
-from jmcm.device.padding import capacity, pad, row_capacity
+from jmcm.device.padding import capacity, coarse_capacity, pad
 from jmcm.device.precision import working_eps
 from jmcm.periodic import wrapped
 from jmcm.summary.summary import Summary
 
+_STEPS_PER_CALL = 6
 _K_MEANS_STEPS = 3
 _FEWEST_CALLS = 2
 _COMPONENT_CALLS = 40  # a few components need many steps to find their shapes; many need few
@@ -33,74 +29,84 @@ _FEW_SLOTS = 16
 _WIDTHS_APART = 4
 
 
-def place_rows(
-    summary: Summary, periods: np.ndarray | None, diagonal: bool, engine: Engine
-) -> Rows:
-    """Move a summary to the devices, split over them."""
-    shares = summary.weights / summary.weights.sum()
-    length = row_capacity(len(shares), engine.n_devices)
-    padded = (
-        pad(summary.points, length),
-        pad(shares, length, 0),
-        pad(shares / summary.counts, length),
-    )
-    return Rows(
-        *engine.split(padded), *engine.share((summary.hidden_variance, 1.0 - diagonal, periods))
-    )
-
-
-def needs_differences(mixture: LocalMixture) -> bool:
-    """Return whether monomials would blur a component, or cannot express it at all."""
-    precision = np.sum(np.square(mixture.whiteners), axis=(1, 2)) / mixture.centres.shape[1]
-    error = working_eps() * np.sum(np.square(mixture.centres), axis=1) * precision
-    return mixture.periods is not None or bool(error.max() > 2 / CANCELLATION)
-
-
 class LocalFitter:
     """Fits mixtures to one summary, which it moves to the devices once."""
 
     def __init__(
-        self, summary: Summary, periods: np.ndarray | None, diagonal: bool, engine: Engine
+        self, summary: Summary, periods: AnyArray | None, diagonal: bool, engine: Engine
     ) -> None:
         self.summary, self.periods, self.diagonal, self.engine = summary, periods, diagonal, engine
-        self.rows = place_rows(summary, periods, diagonal, engine)
+        self.points = WeightedPoints.place(summary, periods, engine)
         self.exact = periods is not None
-        opening = np.arange(STEPS_PER_CALL) < _K_MEANS_STEPS
+        opening = np.arange(_STEPS_PER_CALL) < _K_MEANS_STEPS
         self.opening, self.soft = engine.share((opening, np.zeros_like(opening)))
 
     def fit(self, seeds: Points, tied: bool = False) -> Candidate:
         """Start from k-means at ``seeds``. If ``tied``, all components share one covariance."""
         (count, d), engine = seeds.shape, self.engine
-        # Few rows are not worth compiling a smaller shape for.
-        slots = capacity(count, _FEW_SLOTS) if len(self.summary.points) > _MANY_ROWS else 0
-        slots = slots if slots == _FEW_SLOTS else capacity(count)
+        slots, tiling = self._tiled(seeds)
         ones, spheres = np.ones(slots), np.broadcast_to(np.eye(d), (slots, d, d))
         start = Moments(pad(ones[:count], slots, 0), ones, pad(seeds, slots), spheres)
-        moments, flag = engine.share((start, tied))
+        moments, options = engine.share((start, Options(1.0 - self.diagonal, tied)))
+        layout = Layout.of(tiling, self.points, self.exact, engine)
         planned = max(_FEWEST_CALLS, round(_COMPONENT_CALLS / max(count, 4)))
         for call in range(planned + MOST_EXTRA_CALLS):
             steps = self.soft if call else self.opening
-            results = moments, *_ = em_kernel(self.rows, moments, steps, flag, exact=self.exact)
+            results = em_kernel(layout, self.points, tiling, moments, steps, options)
+            moments = results[0].moments
             if call + 1 >= planned:
-                found, mixture, history = engine.fetch(results)
-                if converged := bool(history[-1] - history[-2] < _SETTLED * d):
+                last, history = engine.fetch(results)
+                if converged := self.settled(history):
                     break
-        if not self.exact and not (np.isfinite(history[-1]) and self._resolved(found)):
-            self.exact = True
+        if self.must_start_again(last.moments, history):
             return self.fit(seeds, tied)
+        live = np.isfinite(last.mixture.log_weights)
+        each = last.moments.observation_weights[live]
+        return self.assess(last.mixture.take(live), each, float(history[-1]), converged, tied)
+
+    def _tiled(self, seeds: Points) -> tuple[int, Tiling]:
+        """Return a padded number of components, and which of them each point meets."""
+        (count, d), n_rows = seeds.shape, len(self.summary.points)
+        if count > MOST_DENSE or (self.exact and self.periods is None):
+            spheres = np.tile(np.eye(d), (count, 1, 1))
+            start = LocalMixture(seeds, np.zeros(count), spheres, self.periods)
+            slots, rows = coarse_capacity(count), np.arange(n_rows)
+            members = find_members(start, self.engine, slots)
+            return slots, Tiling.near(self.points, rows, start, members, slots, self.engine)
+        # Few rows are not worth compiling a smaller shape for.
+        slots = _FEW_SLOTS if count <= _FEW_SLOTS and n_rows > _MANY_ROWS else capacity(count)
+        return slots, Tiling.whole(n_rows, slots, values_per_point(slots, self.points), self.engine)
+
+    def settled(self, history: np.ndarray) -> bool:
+        return bool(history[-1] - history[-2] < _SETTLED * self.summary.n_features)
+
+    def must_start_again(self, moments: Moments, history: np.ndarray) -> bool:
+        """Return whether monomials spoilt these steps, and if so turn to differences."""
+        if not self.exact and not (np.isfinite(history[-1]) and self._resolved(moments)):
+            self.exact = True
+            return True
         require_finite(history[-1])
-        live = np.isfinite(mixture.log_weights)
-        fitted = LocalMixture(
-            wrapped(mixture.centres[live].astype(float), self.periods),
-            mixture.log_weights[live].astype(float),
-            mixture.whiteners[live].astype(float),
-            self.periods,
-        )
-        units = np.minimum(found.unit[live], 1).astype(float)
-        penalty = self._penalty(np.exp(fitted.log_weights), units, tied)
-        per_row, cost = float(history[-1]), self._hidden_cost(fitted)
-        aicc = -2 * self.summary.n_observations * (self._capped(fitted, per_row) - cost - penalty)
-        return Candidate(fitted, per_row - cost, aicc, penalty, converged, tied)
+        return False
+
+    def assess(
+        self,
+        mixture: LocalMixture,
+        observation_weights: AnyArray,
+        log_likelihood: float,
+        converged: bool,
+        tied: bool,
+    ) -> Candidate:
+        """Score a mixture, given the mean log-density of the summary."""
+        centres = wrapped(mixture.centres, self.periods)
+        mixture = LocalMixture(centres, mixture.log_weights, mixture.whiteners, self.periods)
+        shares, each = np.exp(mixture.log_weights), np.minimum(observation_weights, 1, dtype=float)
+        n, room = self.summary.counts.sum(), self.summary.counts.sum() - len(shares) - 1
+        prices = self.prices(shares, each, len(shares) if tied else 0)
+        penalty = float(prices.sum() * n / room) if room > 0 else math.inf
+        cost = float(shares @ self.hidden_costs(mixture.whiteners))
+        merit = self._capped(mixture, log_likelihood) - cost - penalty
+        aicc = -2 * self.summary.n_observations * merit
+        return Candidate(mixture, log_likelihood - cost, aicc, penalty, converged, tied)
 
     def on_every_point(self) -> Candidate:
         """Return the finest mixture. A single row has no width, so its neighbours give it one."""
@@ -108,7 +114,7 @@ class LocalFitter:
         width = np.median(KDTree(points).query(points, k=2)[0][:, 1]) / _WIDTHS_APART
         whiteners = np.tile(np.eye(points.shape[1]) / width, (len(points), 1, 1))
         mixture = LocalMixture(points, np.log(shares), whiteners, self.periods)
-        per_row = float(shares @ logsumexp(mixture.log_joint_on_host(points), axis=1))
+        per_row = float(shares @ PlacedMixture.of(mixture, self.engine).log_densities(points))
         return Candidate(mixture, per_row, math.inf, math.inf, True, True)
 
     def _capped(self, mixture: LocalMixture, log_likelihood: float) -> float:
@@ -120,7 +126,7 @@ class LocalFitter:
         heavy = excess > 0
         if not heavy.any():
             return log_likelihood
-        heights = logsumexp(mixture.log_joint_on_host(summary.points[heavy]), axis=1)
+        heights = PlacedMixture.of(mixture, self.engine).log_densities(summary.points[heavy])
         return float((log_likelihood - excess[heavy] @ heights) / (1 - excess[heavy].sum()))
 
     def _resolved(self, moments: Moments) -> bool:
@@ -129,26 +135,23 @@ class LocalFitter:
         variances = (
             np.trace(moments.covariances, axis1=1, axis2=2) + self.summary.hidden_variance.sum()
         )
-        blurred = (moments.mass > 3 * moments.unit) & (
+        blurred = (moments.mass > 3 * moments.observation_weights) & (
             variances < 10 * self.summary.n_features * blur
         )
         return not blurred.any()
 
-    def _hidden_cost(self, mixture: LocalMixture) -> float:
-        """Return what the likelihood would lose if rounded rows were spread over their cells."""
-        costs = np.sum(np.square(mixture.whiteners), axis=1) @ self.summary.hidden_variance
-        return float(0.5 * np.exp(mixture.log_weights) @ costs)
+    def hidden_costs(self, whiteners: AnyArray) -> np.ndarray:
+        """Return what a row of each component would lose if it were spread over its rounding."""
+        return 0.5 * np.sum(np.square(whiteners), axis=-2) @ self.summary.hidden_variance
 
-    def _penalty(self, shares: np.ndarray, units: np.ndarray, tied: bool) -> float:
-        """Return AICc's estimate of how far the fitted likelihood flatters, in nats a row.
+    def prices(self, shares: np.ndarray, each: np.ndarray, n_tied: int = 0) -> np.ndarray:
+        """Return Akaike's estimate of how far each component flatters the mean log-likelihood.
 
-        A parameter costs the weight of one observation of its component. A shrunk shape counts
-        as the share of it that the component's own rows decide.
+        A parameter costs the weight of one observation of its component, which is in ``each``. A
+        shrunk shape counts as the share of it that the component's own rows decide.
         """
         summary, d = self.summary, self.summary.n_features
         of_shape = (d if self.diagonal else d * (d + 1) / 2) - 1
-        own = shares / (shares + prior_rows(d) * units)
-        each = d + 1 + (1 + of_shape) / len(shares) if tied else d + 2 + of_shape * own
-        costs = np.minimum(units, summary.heaviest_observation / summary.weights.sum())
-        n, room = summary.counts.sum(), summary.counts.sum() - len(shares) - 1
-        return float(np.sum(each * costs) * n / room) if room > 0 else math.inf
+        own = shares / np.maximum(shares + prior_rows(d) * each, 1e-300)
+        parameters = d + 1 + (1 + of_shape) / n_tied if n_tied else d + 2 + of_shape * own
+        return parameters * np.minimum(each, summary.heaviest_observation / summary.weights.sum())

@@ -1,18 +1,21 @@
 """A Gaussian mixture whose components have their own covariances."""
 
 import dataclasses
-import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmcm._types import AnyArray, Point, Points, Scalar, record
-from jmcm.density.local.quadratics import Quadratics
+from jmcm._types import AnyArray, Point, Scalar, record
+from jmcm.density.gaussians import Gaussians
 from jmcm.device.padding import pad
-from jmcm.device.precision import matmul
-from jmcm.periodic import wrapped
+from jmcm.device.precision import working_eps
+
+CANCELLATION = 100
+"""In epsilons of a centre's squared norm: the least variance that monomials resolve."""
 
 
 @record
@@ -45,20 +48,12 @@ class LocalMixture:
     periods: Float[AnyArray, " d"] | None = None
 
     def __call__(self, x: Point) -> Scalar:
-        return self.for_kernels()(x)
+        return self.gaussians()(x)
 
-    def for_kernels(self) -> Quadratics:
+    def gaussians(self) -> Gaussians:
         """Return the density as kernels take it; from NumPy arrays, it is made on the host."""
-        on_host = isinstance(self.whiteners, np.ndarray)
-        xp, product = (np, np.matmul) if on_host else (jnp, matmul)
-        lower, d = xp.tril(self.whiteners), self.centres.shape[1]
-        log_roots = xp.log(xp.abs(xp.diagonal(lower, axis1=1, axis2=2))).sum(axis=1)
-        return Quadratics(
-            centres=self.centres.T,
-            precisions=product(lower.swapaxes(1, 2), lower).transpose(1, 2, 0),
-            log_peaks=self.log_weights + log_roots - 0.5 * d * math.log(2 * math.pi),
-            periods=self.periods,
-        )
+        lower = (np if isinstance(self.whiteners, np.ndarray) else jnp).tril(self.whiteners)
+        return Gaussians.of(self.centres, self.log_weights, lower, self.periods)
 
     @property
     def scales(self) -> Float[np.ndarray, " d"]:
@@ -77,15 +72,27 @@ class LocalMixture:
         log_widths = -np.log(np.diagonal(self.whiteners, axis1=1, axis2=2)).mean(axis=1)
         return float(np.exp(np.average(log_widths, weights=np.exp(self.log_weights))))
 
-    def log_joint_on_host(self, points: Points) -> Float[np.ndarray, "n l"]:
-        """Return ``log ω_j φ_j(x)`` in float64, for few enough points that speed is no matter."""
-        logs = np.empty((len(self.log_weights), len(points)))
-        for row, centre, whitener in zip(logs, self.centres, self.whiteners, strict=True):
-            gaps = wrapped(points - centre, self.periods) @ whitener.T
-            row[:] = -0.5 * np.einsum("nd,nd->n", gaps, gaps)
-        return logs.T + self.for_kernels().log_peaks
+    @property
+    def widths(self) -> Float[np.ndarray, "l d"]:
+        """The standard deviation of each component along each axis."""
+        return np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
 
-    def unit(self) -> "LocalMixture":
+    @property
+    def needs_differences(self) -> bool:
+        """Whether monomials would blur a component, or cannot express it at all."""
+        precision = np.sum(np.square(self.whiteners), axis=(1, 2)) / self.centres.shape[1]
+        error = working_eps() * np.sum(np.square(self.centres), axis=1) * precision
+        return self.periods is not None or bool(error.max() > 2 / CANCELLATION)
+
+    def take(self, components: Any) -> "LocalMixture":
+        """Return some of the components, in float64 and with their weights as they are."""
+        centres, log_weights, whiteners = (
+            np.asarray(leaf[components], float)
+            for leaf in (self.centres, self.log_weights, self.whiteners)
+        )
+        return LocalMixture(centres, log_weights, whiteners, self.periods)
+
+    def scaled(self) -> "LocalMixture":
         return self
 
     def as_local(self) -> "LocalMixture":
@@ -104,3 +111,12 @@ class LocalMixture:
         """Return the mixture with each centre moved by that many of its own deviations."""
         gaps = jax.scipy.linalg.solve_triangular(self.whiteners, moves[..., None], lower=True)
         return dataclasses.replace(self, centres=self.centres + gaps[..., 0])
+
+
+def joined(parts: Sequence[LocalMixture]) -> LocalMixture:
+    """Return the components of all the parts, with their weights as they are."""
+    centres, log_weights, whiteners = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("centres", "log_weights", "whiteners")
+    )
+    return LocalMixture(centres, log_weights, whiteners, parts[0].periods)

@@ -9,9 +9,12 @@ from scipy.cluster.hierarchy import fcluster, ward
 from jmcm._types import Points
 from jmcm.density.candidate import N_REFITS, Candidate
 from jmcm.density.local.fit import LocalFitter
+from jmcm.density.neighbourhoods import MOST_DENSE
+from jmcm.progress import Report
 from jmcm.summary.seeding import Seeding
 
 _COUNTS = (4, 6, 8, 16, 32, 64, 128, 256, 512, 1024)
+MOST_FINER = _COUNTS[-1]
 _FIRST_COUNT = 16
 _SURELY_TRIED = 64
 _STUCK = 0.1  # nats for each row and axis
@@ -39,19 +42,21 @@ class LocalPath:
         self.fitter, self.may_tie, self.summary = fitter, may_tie, fitter.summary
         self.rng, self.seeding = rng, Seeding(self.summary.points, self.summary.weights, rng)
         self.tried: list[Candidate] = []
+        self.cut_short = False  # whether the most components were still not enough
         self.counts: dict[Candidate, int] = {}  # of seeds, some of which may have died
 
-    def best(self) -> Candidate:
+    def best(self, report: Report) -> Candidate:
         """Return the mixture of the highest penalised likelihood.
 
         That is flat until components are about as small as the groups, so the search goes at
-        least to √(2n) of them.
+        least to √(2n) of them. A mixture of more than ``MOST_DENSE`` is left to growth.
         """
         n, d = self.summary.points.shape
-        most = max(min(int(self.summary.counts.sum() / _ROWS_PER_COMPONENT), n), 1)
+        most = max(min(int(self.summary.counts.sum() / _ROWS_PER_COMPONENT), n, MOST_DENSE), 1)
         counts = sorted({min(count, most) for count in _COUNTS})
         first = int(np.searchsorted(counts, min(_FIRST_COUNT, most)))
         for count in counts[first:]:
+            report(count / (2 * most), f"{count} components")
             before = max(map(self._merit, self.tried), default=-math.inf)
             worth = _WORTH_DOUBLING * d
             if count > _SURELY_TRIED and n < _FEW_ROWS_EACH * 2 * count:
@@ -59,10 +64,11 @@ class LocalPath:
             gained = self._merit(self._fit(count)) > before + worth
             if not gained and count >= max(math.sqrt(2 * n), _SURELY_TRIED):
                 break
+            self.cut_short = count == MOST_DENSE
         for position in reversed(range(first)):
             if self.counts[self._leader()] <= counts[min(position + 2, first)]:
                 self._fit(counts[position])
-        if self.may_tie and self._might_gain_by_tying(self._leader()):
+        if self.may_tie and not self.cut_short and self._might_gain_by_tying(self._leader()):
             self._fit(self.counts[self._leader()], tied=True)
         return self._leader()
 
@@ -78,7 +84,7 @@ class LocalPath:
     def _might_gain_by_tying(self, fit: Candidate) -> bool:
         """Pooling covariances C_j into C loses ½ Σ ω_j log(|C| / |C_j|) before any refit."""
         covariances, weights = (
-            fit.mixture.unit().as_local().covariances,
+            fit.mixture.scaled().as_local().covariances,
             np.exp(fit.mixture.log_weights),
         )
         pooled = np.linalg.slogdet(np.average(covariances, axis=0, weights=weights))[1]
@@ -90,7 +96,7 @@ class LocalPath:
         for count in sorted({min(count, len(self.summary.points)) for count in _COUNTS}):
             if count > self.counts[best] or (count == self.counts[best] and best.shared):
                 yield known.get(count) or self._fit(count)
-        if 1 < len(self.summary.points) <= _COUNTS[-1]:
+        if 1 < len(self.summary.points) <= MOST_FINER:
             self.tried.append(self.fitter.on_every_point())
             yield self.tried[-1]
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jmcm._types import AnyArray, record
+from jmcm.density.gaussians import Gaussians
 from jmcm.density.shared.em import em_step
-from jmcm.density.shared.mixture import Mixture, log_joint, log_kernel_sum, responsibilities
+from jmcm.density.shared.mixture import Mixture
 from jmcm.device.precision import matmul
 
 _SEARCH_STEPS = 5
@@ -19,7 +20,7 @@ _DISTINCT_CANDIDATES = 0.7  # in bandwidths
 
 
 @record
-class Rows:
+class CnmRows:
     """A summary on the devices: padded, with weights that sum to one."""
 
     points: Float[Array, "n d"]
@@ -39,7 +40,8 @@ class Proposal:
 
 
 def _log_kernel_sums(points: AnyArray, centres: AnyArray, log_weights: AnyArray) -> jax.Array:
-    return jax.vmap(log_kernel_sum, (0, None, None))(points, centres, log_weights)
+    """Return ``log Σ_j ω_j exp(−½‖x − θ_j‖²)`` at each point."""
+    return jax.vmap(Gaussians(centres.T, log_weights))(jnp.asarray(points))
 
 
 def _gradient_peaks(
@@ -54,10 +56,10 @@ def _gradient_peaks(
     chances = jnp.cumsum(jnp.exp(jnp.minimum(log_ratios, 3.0)))
     chosen = jnp.searchsorted(chances, draws * chances[-1], method="compare_all")
     starts = points.at[chosen.astype(int).at[0].set(jnp.argmax(log_ratios))].get(mode="clip")
-    ascend = jax.vmap(jax.value_and_grad(log_kernel_sum), (0, None, None))
+    ascend = jax.vmap(jax.value_and_grad(Gaussians(points.T, log_ratios)))
 
     def step(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        heights, gradients = ascend(state[0], points, log_ratios)
+        heights, gradients = ascend(state[0])
         return state[0] + gradients, state[0], heights
 
     _, peaks, heights = jax.lax.fori_loop(0, _SEARCH_STEPS, step, (starts, starts, draws))
@@ -65,30 +67,31 @@ def _gradient_peaks(
     better = (heights[None, :] > heights[:, None]) | (
         (heights[None, :] == heights[:, None]) & (order[None, :] < order[:, None])
     )
-    closeness = jax.vmap(log_joint, (0, None, None))(peaks, peaks, jnp.zeros_like(heights))
-    shadowed = jnp.any(better & (closeness > -0.5 * _DISTINCT_CANDIDATES**2), axis=1)
+    squares = jax.vmap(Gaussians(peaks.T, heights).squares)(peaks)
+    shadowed = jnp.any(better & (squares < _DISTINCT_CANDIDATES**2), axis=1)
     return peaks, jnp.where(shadowed, -jnp.inf, heights)
 
 
 @jax.jit
-def propose_kernel(rows: Rows, mixture: Mixture, draws: jax.Array) -> Proposal:
+def propose_kernel(rows: CnmRows, mixture: Mixture, draws: jax.Array) -> Proposal:
     """Add the peaks of the gradient function to the support. Components must come first."""
     chex.assert_shape(mixture.centres, (None, rows.points.shape[1]))
-    unit = mixture.unit()
+    scaled = mixture.scaled()
     points = rows.points / mixture.scales[None, :]
-    log_kernels = _log_kernel_sums(points, unit.centres, unit.log_weights)
+    log_kernels = _log_kernel_sums(points, scaled.centres, scaled.log_weights)
     log_ratios = jnp.log(rows.weights) - log_kernels
     peaks, heights = _gradient_peaks(points, log_ratios, draws)
 
     heights, best = jax.lax.top_k(heights, len(heights))
-    live = jnp.isfinite(unit.log_weights)
+    live = jnp.isfinite(scaled.log_weights)
     rank = jnp.arange(len(live)) - live.sum()
     added = ~live & (rank < len(heights)) & (heights.at[rank].get(mode="clip") > 0)
     candidates = peaks[best.at[rank].get(mode="clip")]
-    centres = jnp.where(added[:, None], candidates, unit.centres)
+    centres = jnp.where(added[:, None], candidates, scaled.centres)
 
     # Each component's column, times the weights, is a distribution over the rows.
-    columns, log_gradient = jax.vmap(responsibilities, (0, None, None))(centres, points, log_ratios)
+    logs = jax.vmap(Gaussians(points.T, log_ratios).log_joint)(centres)
+    columns, log_gradient = jax.nn.softmax(logs, axis=1), jax.nn.logsumexp(logs, axis=1)
     columns = columns * jax.lax.rsqrt(jnp.maximum(rows.weights, 1e-20))[None, :]
     columns = jnp.where(columns > 1e-12, columns, 0)  # products of these would be subnormal
     return Proposal(
@@ -102,13 +105,13 @@ def propose_kernel(rows: Rows, mixture: Mixture, draws: jax.Array) -> Proposal:
 
 @functools.partial(jax.jit, static_argnames="wide")
 def improve_kernel(
-    rows: Rows, mixture: Mixture, target: jax.Array, wide: bool
+    rows: CnmRows, mixture: Mixture, target: jax.Array, wide: bool
 ) -> tuple[Mixture, jax.Array]:
     """Move the log-weights towards ``target`` by a line search, then take a few EM steps."""
     points = rows.points / mixture.scales[None, :]
     ends = jnp.stack([mixture.log_weights, target])
     old, new = jax.lax.map(
-        functools.partial(_log_kernel_sums, points, mixture.unit().centres), ends
+        functools.partial(_log_kernel_sums, points, mixture.scaled().centres), ends
     )
 
     def blend(fraction: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:

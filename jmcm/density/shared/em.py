@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jmcm.density.shared.mixture import Mixture, responsibilities
+from jmcm.density.shared.mixture import Mixture
 from jmcm.device.precision import matmul
 
 
@@ -15,12 +15,12 @@ def em_step(
     ``weights`` sum to one. Set ``wide`` if the points span hundreds of bandwidths, where
     moments from matrix products cancel in float32.
     """
-    unit = mixture.unit()
+    scaled = mixture.scaled()
     points = points / mixture.scales[None, :]
-    shares, _ = jax.vmap(responsibilities, (0, None, None))(points, unit.centres, unit.log_weights)
+    shares = jax.vmap(scaled.gaussians().shares)(points)
     if wide:
         shares = shares * weights[:, None]
-        gaps = points[:, None, :] - unit.centres[None, :, :]
+        gaps = points[:, None, :] - scaled.centres[None, :, :]
         mass = shares.sum(axis=0)
         pull = jnp.sum(shares[:, :, None] * gaps, axis=0)
         squares = jnp.sum(shares[:, :, None] * gaps * gaps, axis=0)
@@ -28,8 +28,8 @@ def em_step(
         terms = jnp.concatenate([jnp.ones_like(points[:, :1]), points, points**2], axis=1)
         sums = matmul((terms * weights[:, None]).T, shares).T
         mass, (first, second) = sums[:, 0], jnp.split(sums[:, 1:], 2, axis=1)
-        pull = first - mass[:, None] * unit.centres
-        squares = second - unit.centres * (first + pull)
+        pull = first - mass[:, None] * scaled.centres
+        squares = second - scaled.centres * (first + pull)
 
     live = mass > 1e-12
     safe_mass = jnp.where(live, mass, 1)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jmcm.density.candidate import Candidate, require_finite
-from jmcm.density.shared.cnm import Proposal, Rows, improve_kernel, propose_kernel
+from jmcm.density.shared.cnm import CnmRows, Proposal, improve_kernel, propose_kernel
 from jmcm.density.shared.mixture import Mixture
 from jmcm.density.shared.weights import newton_weights
 from jmcm.device.engine import Engine
@@ -62,7 +62,7 @@ class Fitter:
         shares = summary.weights / summary.weights.sum()
         length = row_capacity(len(shares), engine.n_devices)
         points, weights = engine.split((pad(summary.points, length), pad(shares, length, 0)))
-        self.rows = Rows(points, weights, engine.share(summary.hidden_variance))
+        self.rows = CnmRows(points, weights, engine.share(summary.hidden_variance))
         self.extent = np.abs(summary.points).max(axis=0)
         self.lightest = 0.05 * max(shares.min(), 1 / summary.n_observations)
 
@@ -93,7 +93,7 @@ class Fitter:
         return fit
 
     def assess(self, mixture: Mixture, mean_log_kernel: float, shrinkage: float) -> Fit:
-        """Score a mixture, given the mean of its ``log_kernel_sum`` over the summary."""
+        """Score a mixture, given the mean log of its sum of kernels over the summary."""
         n_components, n_features = mixture.centres.shape
         per_row = (
             mean_log_kernel

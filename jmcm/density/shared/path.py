@@ -7,6 +7,7 @@ import numpy as np
 
 from jmcm.density.candidate import N_REFITS, Candidate, least_aicc
 from jmcm.density.shared.fit import MOST_COMPONENTS, Fit, Fitter
+from jmcm.progress import Report
 
 _MOST_STEPS = 120
 _MOST_ON_PATH = 1000  # so that the next step stays under MOST_COMPONENTS
@@ -54,10 +55,11 @@ class SharedPath:
         self.pending = walk(fitter) if bandwidth is None else iter([fit_at(fitter, bandwidth)])
         self.tried: list[Candidate] = []
 
-    def best(self) -> Candidate:
+    def best(self, report: Report) -> Candidate:
         """Return the mixture of least AICc, once that has risen for a few steps."""
         for fit in self.pending:
             self.tried.append(fit)
+            report(fit.n_components / MOST_COMPONENTS, f"{fit.n_components} components")
             if len(self.tried) - self.tried.index(least_aicc(self.tried)) > _STEPS_PAST_BEST:
                 break
         return least_aicc(self.tried)

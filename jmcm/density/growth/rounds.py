@@ -1,0 +1,147 @@
+"""Growing a mixture in rounds: a few steps of EM, and then a split of each component that pays.
+
+A component whose trial fails is settled, and it and its rows sit out the later rounds. So a round
+costs what is still in doubt. At the end, EM moves all the components together.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+
+import numpy as np
+
+from jmcm.density.candidate import Candidate
+from jmcm.density.growth.evidence import Evidence, Owners
+from jmcm.density.growth.improving import improve
+from jmcm.density.growth.trials import try_splits
+from jmcm.density.local.fit import MOST_EXTRA_CALLS, LocalFitter
+from jmcm.density.local.mixture import LocalMixture, joined
+from jmcm.density.neighbourhoods import MOST_DENSE
+from jmcm.device.engine import Engine
+from jmcm.device.hosts import Hosts
+from jmcm.progress import Report
+from jmcm.summary.summary import Summary
+
+MOST_COMPONENTS = 32_000
+MOST_ROUNDS = 48
+_FEWEST_EXAMINED = 1 << 16
+_FEWEST_VALUES, _MOST_VALUES = 1 << 18, 1 << 25
+_ROWS_EACH = 64  # in new evidence; it is drawn again when a quarter of that is left
+_CHANCES = 2  # for a component whose trial nearly paid
+_LAST_CALLS = 32  # over d²: components on a line or a plane overlap most, and move most slowly
+
+Examine = Callable[[LocalMixture, int], Evidence]
+"""Scores all the rows under a mixture, and returns up to that many."""
+
+
+class _Step(enum.IntEnum):
+    DONE = 0
+    ROUND = 1
+    REVIEW = 2  # give every component a fresh trial
+    LOOK = 3  # and examine all the rows first
+
+
+@dataclasses.dataclass(frozen=True)
+class Growth:
+    fit: Candidate
+    evidence: Summary
+    owners: Owners
+    limit: str | None  # what ended the search, unless the data did
+
+
+@dataclasses.dataclass
+class Grower:
+    """Every host grows the same mixture, and the first one's decisions hold."""
+
+    examine: Examine
+    diagonal: bool
+    engine: Engine
+    hosts: Hosts
+    rng: np.random.Generator
+    limit: str | None = None  # what has cut the search short
+    n_examined: int = 0  # the components that the evidence was drawn for
+    n_rows: int = 0
+    rows: np.ndarray = dataclasses.field(init=False)  # those of the active components
+
+    def grow(self, start: LocalMixture, report: Report) -> Growth:
+        self._look(start)
+        for _ in range(MOST_ROUNDS):
+            report(1 - len(self.rows) / self.n_rows, f"growing: {self.count:,} components")
+            step = self.hosts.agree(self._next_step())
+            if step == _Step.DONE:
+                break
+            if step == _Step.LOOK:
+                self._look(self._whole())
+            elif step == _Step.REVIEW:
+                self._unsettle(self._whole())
+                self.reviewed, self.starved = True, False
+            if len(self.rows):
+                self._round()
+        else:
+            self.limit = f"{MOST_ROUNDS} rounds"
+        return self._finish()
+
+    def _finish(self) -> Growth:
+        fitter, mixture, rows = self.fitter, self._whole(), np.arange(self.n_rows)
+        n_calls = max(_LAST_CALLS // fitter.summary.n_features**2, 1)
+        for _ in range(MOST_EXTRA_CALLS):
+            final = improve(fitter, mixture, rows, n_calls, self.rng)
+            mixture, n_calls = final.mixture, 1
+            if converged := fitter.settled(final.history):
+                break
+        each = final.last.moments.observation_weights[final.live]
+        fit = fitter.assess(mixture, each, float(final.history[-1]), converged, tied=False)
+        return Growth(fit, fitter.summary, final.owners, self.limit)
+
+    @property
+    def count(self) -> int:
+        return sum(len(part.centres) for part in (self.active, *self.settled))
+
+    def _look(self, mixture: LocalMixture) -> None:
+        """Examine all the rows, and give every component a fresh trial on what that finds."""
+        mixture = self.hosts.agree(mixture)
+        self.n_examined, d = mixture.centres.shape
+        size = max(_FEWEST_EXAMINED, _FEWEST_VALUES // d, _ROWS_EACH * self.n_examined)
+        evidence = self.examine(mixture, min(size, _MOST_VALUES // d))
+        self.fitter = LocalFitter(evidence.summary, mixture.periods, self.diagonal, self.engine)
+        self.complete, self.starved, self.reviewed = evidence.complete, False, False
+        self.n_rows = len(evidence.summary.points)
+        self._unsettle(mixture)
+
+    def _unsettle(self, mixture: LocalMixture) -> None:
+        self.active, self.settled = mixture, list[LocalMixture]()
+        self.rows, self.chances = np.arange(self.n_rows), np.full(self.count, _CHANCES)
+
+    def _next_step(self) -> _Step:
+        """Evidence that was drawn for a far coarser mixture may be too thin for this one."""
+        outgrown = not self.complete and self.count > 2 * max(self.n_examined, MOST_DENSE)
+        if len(self.rows):
+            crowded = self.count * _ROWS_EACH > 4 * self.n_rows
+            return _Step.LOOK if outgrown and crowded else _Step.ROUND
+        if not self.reviewed and self.count > self.n_examined:
+            return (
+                _Step.REVIEW
+            )  # Settled components have new neighbours, and rows may have strayed.
+        return _Step.LOOK if outgrown and self.starved else _Step.DONE
+
+    def _whole(self) -> LocalMixture:
+        return joined([*self.settled, self.active])
+
+    def _round(self) -> None:
+        now = improve(self.fitter, self.active, self.rows, 1, self.rng)
+        trials = try_splits(self.fitter, now.mixture, now.last.prior, now.owners, self.rng)
+        best, profits = trials.best()
+        split, room = profits > 0, max(MOST_COMPONENTS - self.count, 0)
+        self.starved |= bool(np.any(trials.worthwhile(2).any(axis=1) & ~split))
+        if split.sum() > room:
+            self.limit = f"{MOST_COMPONENTS:,} components"
+            split[np.argsort(-profits)[room:]] = False
+        chances = (self.chances[now.live] - 1) * (trials.worthwhile(0.5).any(axis=1) & ~split)
+        halves = trials.pairs.take((np.flatnonzero(split), best[split]))
+        halves = dataclasses.replace(halves, periods=now.mixture.periods)
+        self.settled.append(now.mixture.take(~split & (chances == 0)))
+        self.active = joined(
+            [now.mixture.take(chances > 0), *(halves.take((slice(None), h)) for h in (0, 1))]
+        )
+        self.chances = np.append(chances[chances > 0], np.full(2 * split.sum(), _CHANCES))
+        self.rows = self.rows[(split | (chances > 0))[now.owners.components]]

@@ -1,0 +1,76 @@
+"""Which splits are worth keeping.
+
+A split must gain twice Akaike's price. On a large real sample nearly every split would, for ever,
+and with no use to clustering. So it must also do one of three things: make a new peak, refine a
+component that was too light for the summary to judge, or gain much for each row.
+"""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jmcm.density.local.em import RIDGE
+from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.neighbourhoods import MOST_DENSE
+
+_FEWEST_ROWS = 4
+_MARKUP = 2
+_NEW_PEAK = 3  # nats
+_MUCH = 0.002  # nats a row, times d³: in many dimensions, components are dear and seldom needed
+_PATH = np.linspace(0, 1, 33)[:, None, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    """Pairs that might replace some components. Gains and prices are in mean log-likelihood."""
+
+    parents: LocalMixture
+    pairs: LocalMixture  # its leaves run over parents, their rival pairs, and the two halves
+    masses: Float[np.ndarray, "s r 2"]
+    counts: Float[np.ndarray, "s r 2"]
+    gains: Float[np.ndarray, "s r"]
+    prices: Float[np.ndarray, "s r"]
+
+    @functools.cached_property
+    def prominences(self) -> Float[np.ndarray, "s r"]:
+        """How far the lighter half's peak is above the lowest point on the way across."""
+        pairs, lighter = self.pairs, self.masses.argmin(axis=2)[..., None]
+        gaps = np.diff(pairs.centres, axis=2)[..., None]
+        falls = 0.5 * np.sum((pairs.whiteners @ gaps) ** 2, axis=(3, 4))
+        peaks = pairs.log_weights + np.log(np.diagonal(pairs.whiteners, 0, 3, 4)).sum(axis=3)
+        (own, fall), (other, others_fall) = (
+            [np.take_along_axis(values, half, 2)[..., 0] for values in (peaks, falls)]
+            for half in (lighter, 1 - lighter)
+        )
+        heights = np.maximum(own - fall * _PATH**2, other - others_fall * (1 - _PATH) ** 2)
+        return own - heights.min(axis=0)
+
+    @functools.cached_property
+    def coarse_gains(self) -> Float[np.ndarray, "s r"]:
+        """The gains on rows that are blurred by their parent's ridge.
+
+        Halving a thin curve halves its ridge, which gains log 2 on every other axis, without end.
+        """
+        sharpness = np.sum(self.masses * np.sum(self.pairs.whiteners**2, axis=(3, 4)), axis=2)
+        before = self.masses.sum(axis=2) * np.sum(self.parents.whiteners**2, axis=(1, 2))[:, None]
+        ridges = RIDGE * np.mean(self.parents.widths**2, axis=1, keepdims=True)
+        return self.gains - 0.5 * ridges * np.maximum(sharpness - before, 0)
+
+    def worthwhile(self, bar: float = 1) -> Bool[np.ndarray, "s r"]:
+        """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high."""
+        d, mass, coarse = self.pairs.centres.shape[-1], self.masses.sum(axis=2), self.coarse_gains
+        price = bar * _MARKUP * self.prices
+        peaked = (self.gains > price) & (self.prominences > bar * _NEW_PEAK)
+        wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * _MUCH * d**3 * mass)
+        return peaked | (wanted & (coarse > price))
+
+    def best(self) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
+        """Return the pair to keep for each parent, and its profit; zero if none is worth it."""
+        ample = self.counts.min(axis=2) >= _FEWEST_ROWS - 0.5
+        profits = np.where(self.worthwhile() & ample, self.gains - self.prices, 0)
+        # A new peak goes first, or halving its parent might cut through it.
+        peaked = (profits > 0) & (self.prominences > _NEW_PEAK)
+        profits = np.where(peaked | ~peaked.any(axis=1, keepdims=True), profits, 0)
+        return profits.argmax(axis=1), profits.max(axis=1)

@@ -1,0 +1,157 @@
+"""An inverted file over a large mixture, so that a point pays only for the components near it.
+
+A point's *home* is its nearest centre. Each home lists the components that matter around it: its
+nearest, and those that are densest there, which may be wide ones from far away.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jmcm._types import AnyArray, Point, PyTree, Scalar, record
+from jmcm.density.gaussians import Gaussians
+from jmcm.density.local.mixture import LocalMixture
+from jmcm.device.engine import Engine
+from jmcm.device.lanes import least_position, map_lanes
+from jmcm.device.padding import pad, slots_for
+from jmcm.device.plan import Plan
+
+NEIGHBOURS = 32
+MOST_DENSE = 256
+"""Up to this many components, one product with them all is quicker than finding the near ones."""
+
+Members = Int[np.ndarray, "l k"]
+"""The neighbourhood of each component. With no columns, every point meets every component."""
+
+
+@record
+class Centres:
+    """Finds a point's nearest centre, with each axis measured in typical deviations."""
+
+    spheres: Gaussians
+    widths: Float[AnyArray, " d"]
+
+    @classmethod
+    def of(cls, mixture: LocalMixture, slots: int = 0) -> "Centres":
+        widths = np.exp(np.log(mixture.widths).mean(axis=0))
+        centres = pad(np.asarray(mixture.centres), slots or len(mixture.centres)) / widths
+        periods = None if mixture.periods is None else mixture.periods / widths
+        return cls(Gaussians(centres.T, np.zeros(len(centres)), None, periods), widths)
+
+    def squares(self, x: Point, among: Array | None = None) -> Float[Array, " l"]:
+        spheres = self.spheres
+        if among is not None:
+            spheres = dataclasses.replace(spheres, centres=jnp.asarray(spheres.centres)[:, among])
+        return spheres.squares(x / self.widths)
+
+    def nearest(self, x: Point) -> Int[Array, ""]:
+        # Padding copies the first centre, and never wins that tie.
+        return least_position(self.squares(jax.lax.stop_gradient(x)))
+
+    def place(self, component: Array) -> Point:
+        return jnp.asarray(self.spheres.centres)[:, component] * self.widths
+
+
+def by_component(density: Gaussians) -> Gaussians:
+    """Put components on the first axis, along which they are gathered."""
+    leaves = dataclasses.replace(density, periods=None)
+    moved = jax.tree.map(lambda leaf: leaf.transpose(-1, *range(leaf.ndim - 1)), leaves)
+    return dataclasses.replace(moved, periods=density.periods)
+
+
+def gathered(table: Gaussians, members: Array) -> Gaussians:
+    """Return the density of some components of a table that is ``by_component``."""
+    leaves = dataclasses.replace(table, periods=None)
+    some = jax.tree.map(lambda leaf: jnp.moveaxis(jnp.asarray(leaf)[members], 0, -1), leaves)
+    return dataclasses.replace(some, periods=table.periods)
+
+
+@record
+class Index:
+    """Which components a point meets. Every leaf is a float, so ``jax.grad`` accepts a model."""
+
+    centres: Centres
+    members: Float[AnyArray, "l k"]
+
+    @classmethod
+    def of(cls, mixture: LocalMixture, members: Members, slots: int = 0) -> "Index | None":
+        if not members.size:
+            return None
+        return cls(Centres.of(mixture, slots), pad(members, slots or len(members)).astype(float))
+
+    def members_of(self, home: Array) -> Int[Array, " k"]:
+        return jnp.asarray(self.members)[home].astype(jnp.int32)
+
+
+@record
+class Neighbourhoods:
+    """A mixture's log-density, summed at each point over the neighbourhood of its home."""
+
+    table: Gaussians
+    index: Index
+
+    def __call__(self, x: Point) -> Scalar:
+        return self.around(self.home_of(x))(x)
+
+    def home_of(self, x: Point) -> Int[Array, ""]:
+        return self.index.centres.nearest(x)
+
+    def follow(self, home: Array, x: Point) -> Int[Array, ""]:
+        """Return the home of a point that has moved a little since ``home`` was its own."""
+        members = self.index.members_of(home)
+        return members[least_position(self.index.centres.squares(x, members))]
+
+    def around(self, home: Array) -> Gaussians:
+        return gathered(self.table, self.index.members_of(home))
+
+    def of_members(self, values: Any, home: Array) -> Array:
+        """Return, of one value for each component, those of a neighbourhood."""
+        return jnp.asarray(values)[self.index.members_of(home)]
+
+
+Density = Gaussians | Neighbourhoods
+
+
+def indexed(density: Gaussians, index: Index | None) -> Density:
+    return density if index is None else Neighbourhoods(by_component(density), index)
+
+
+def members_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Int[Array, "n k"]:
+    """Return the neighbourhood of each of a block of centres, the nearest first."""
+    density, centres = shared
+    live = jnp.isfinite(density.log_peaks)
+
+    def one(x: Point) -> Array:
+        _, near = jax.lax.top_k(jnp.where(live, -centres.squares(x), -jnp.inf), NEIGHBOURS // 2)
+        # A padding component must rank above one that is listed already.
+        joint = jnp.maximum(density.log_joint(x), jnp.finfo(x.dtype).min).at[near].set(-jnp.inf)
+        return jnp.concatenate([near, jax.lax.top_k(joint, NEIGHBOURS // 2)[1]])
+
+    return map_lanes(one, block[0], plan)
+
+
+def find_members(mixture: LocalMixture, engine: Engine, slots: int = 0) -> Members:
+    """Return each component's neighbourhood. In a small mixture, it may list padding."""
+    (count, d), slots = mixture.centres.shape, slots or slots_for(len(mixture.centres))
+    if count <= NEIGHBOURS:
+        return np.tile(np.arange(NEIGHBOURS), (count, 1))
+    density, cost = mixture.padded(slots).gaussians(), slots * d
+    if not mixture.needs_differences:
+        density, cost = density.expanded(), slots
+    shared = engine.share((density, Centres.of(mixture, slots)))
+    return engine.map_rows(
+        members_kernel,
+        shared,
+        np.asarray(mixture.centres),
+        cost,
+        most=MOST_DENSE if engine.memory is None else slots,
+    )
+
+
+def members_if_many(mixture: LocalMixture, engine: Engine) -> Members:
+    count = len(mixture.centres)
+    return find_members(mixture, engine) if count > MOST_DENSE else np.empty((count, 0), int)

@@ -1,0 +1,98 @@
+"""A mixture of either kind on the devices: the one interface that every later stage uses."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jmcm._types import Point, Points, PyTree
+from jmcm.density.gaussians import Gaussians
+from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.neighbourhoods import Density, Index, Members, indexed, members_if_many
+from jmcm.density.shared.mixture import Mixture
+from jmcm.device.engine import Engine
+from jmcm.device.lanes import map_lanes
+from jmcm.device.padding import slots_for
+from jmcm.device.plan import Plan
+
+AnyMixture = Mixture | LocalMixture
+
+
+def joint_kernel(density: Density, block: PyTree, plan: Plan) -> tuple[Array, Array]:
+    def one(x: Point) -> tuple[Array, Array]:
+        home = density.home_of(x)
+        return home, density.around(home).log_joint(x)
+
+    return map_lanes(one, block[0], plan)
+
+
+@dataclasses.dataclass(frozen=True)
+class PlacedMixture:
+    """The density of ``x / mixture.scales``."""
+
+    mixture: AnyMixture
+    members: Members
+    engine: Engine
+
+    @classmethod
+    def of(cls, mixture: AnyMixture, engine: Engine, indexing: bool = True) -> "PlacedMixture":
+        """Without ``indexing``, every point meets every component, however many there are."""
+        if not indexing:
+            return cls(mixture, np.empty((len(mixture.log_weights), 0), int), engine)
+        return cls(mixture, members_if_many(mixture.scaled().as_local(), engine), engine)
+
+    @functools.cached_property
+    def local(self) -> LocalMixture:
+        """The components, for questions about their shapes."""
+        return self.mixture.scaled().as_local()
+
+    @property
+    def slots(self) -> int:
+        return slots_for(len(self.members))
+
+    @functools.cached_property
+    def gaussians(self) -> Gaussians:
+        return self.mixture.padded(self.slots).scaled().gaussians()
+
+    @functools.cached_property
+    def index(self) -> Index | None:
+        return Index.of(self.local, self.members, self.slots)
+
+    @functools.cached_property
+    def density(self) -> Density:
+        return self.engine.share(indexed(self.gaussians, self.index))
+
+    @property
+    def cost(self) -> int:
+        """The size of the largest array in evaluating ``density`` at a point."""
+        d = 1 if self.gaussians.precisions is None else self.local.centres.shape[1]
+        return (
+            max(self.slots, self.members.shape[1] * d * d) if self.members.size else self.slots * d
+        )
+
+    @functools.cached_property
+    def for_many_rows(self) -> tuple[Density, int]:
+        """The density in the layout that is quickest on a block of rows, and its cost."""
+        if self.local.needs_differences:
+            return self.density, self.cost
+        density = self.engine.share(indexed(self.gaussians.expanded(), self.index))
+        return density, self.cost if self.members.size else self.slots
+
+    def reweighted(self, weights: np.ndarray) -> "PlacedMixture":
+        with np.errstate(divide="ignore"):
+            mixture = dataclasses.replace(self.mixture, log_weights=np.log(weights))
+        return dataclasses.replace(self, mixture=mixture)
+
+    def log_densities(self, points: Points) -> Float[np.ndarray, " n"]:
+        return self.engine.values(self.density, points, self.cost)
+
+    def log_joints(self, points: Points) -> tuple[Int[np.ndarray, "n k"], Float[np.ndarray, "n k"]]:
+        """Return the components that each point meets, and the log of their weighted densities."""
+        homes, logs = self.engine.map_rows(
+            joint_kernel, self.density, points, self.cost, width=self.members.shape[1] or self.slots
+        )
+        if self.members.size:
+            return self.members[homes], logs.astype(float)
+        logs = logs[:, : len(self.members)].astype(float)
+        return np.broadcast_to(np.arange(len(self.members)), logs.shape), logs

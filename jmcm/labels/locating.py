@@ -1,0 +1,92 @@
+"""One pass that finds every row's mode and height, and tallies its losses."""
+
+import dataclasses
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jmcm._types import PyTree
+from jmcm.coordinates.projection import Projector
+from jmcm.density.placed import PlacedMixture
+from jmcm.device.padding import capacity, pad
+from jmcm.device.plan import Plan
+from jmcm.exceptions import ClusteringWarning
+from jmcm.hierarchy.losses import LOWEST_LEVEL, Cells, count_cells, join_cells
+from jmcm.labels.basins import MODE_DTYPE, BasinFinder, label_kernel
+from jmcm.morse.objective import Objective, modal_em_limits
+from jmcm.morse.space import Space
+from jmcm.rows.source import Block
+
+_MOST_LOOSE_CELLS = 1 << 20
+
+
+def mixture_objective(placed: PlacedMixture, step_size: float) -> Objective:
+    """Pose a mixture to the searches, for Modal EM."""
+    local = placed.local
+    return Objective(
+        engine=placed.engine,
+        log_density=placed.density,
+        limits=modal_em_limits(step_size),
+        length_scale=local.bandwidth,
+        cost=placed.cost,
+        space=Space(None if local.periods is None else np.asarray(local.periods)),
+        hessian_cost=placed.cost if placed.members.size else 0,
+        mode_slots=placed.slots,
+        finest_scale=1 / float(np.abs(local.whiteners).max()),
+    )
+
+
+@dataclasses.dataclass
+class Located:
+    """What a pass learns of the rows."""
+
+    modes: Int[np.ndarray, " n"]
+    log_density: Float[np.ndarray, " n"]  # a row beyond every component may be given too much
+    cells: Cells | None  # of a ``LossTable``
+
+
+def bin_kernel(levels: Array, log_density: Array, _: Plan) -> tuple[Array, Array]:
+    heights = jnp.maximum(log_density, LOWEST_LEVEL)
+    return jnp.searchsorted(levels, heights, method="scan_unrolled"), heights
+
+
+def locate_rows(
+    projector: Projector,
+    placed: PlacedMixture,
+    basins: BasinFinder,
+    levels: np.ndarray | None = None,
+) -> Located:
+    """Find each row's mode and log-density, and pool the rows between any ``levels``."""
+    engine, source, (density, cost) = placed.engine, projector.source, placed.for_many_rows
+    found = Located(np.empty(len(source), MODE_DTYPE), np.empty(len(source), np.float32), None)
+    shared, plan = (engine.share(basins), density), projector.plan(cost)
+    if levels is not None:
+        padded = engine.share(pad(levels, capacity(len(levels) + 1, 4 * placed.slots), np.inf))
+
+    def work(block: Block) -> PyTree:
+        modes, heights, unfinished = engine.run(label_kernel, shared, block[0], plan)
+        binned = (
+            (None, heights) if levels is None else engine.run(bin_kernel, padded, heights, plan)
+        )
+        return modes, *binned, unfinished
+
+    parts: list[Cells] = []
+    n_unfinished = 0
+    for where, (modes, bins, heights, unfinished) in projector.stream("labelling", work):
+        found.modes[where], found.log_density[where] = modes, heights
+        n_unfinished += int(np.count_nonzero(unfinished))
+        if levels is not None:
+            weights = None if source.weights is None else source.weights[where]
+            parts.append(count_cells(levels, modes, bins, heights, weights))
+            if sum(len(part[0]) for part in parts[1:]) > len(parts[0][0]) + _MOST_LOOSE_CELLS:
+                parts = [join_cells(parts)]
+    if n_unfinished:
+        warnings.warn(
+            f"The ascent of {n_unfinished} rows did not finish, and they went to the mode nearest "
+            "to where it stopped. A larger step_size takes fewer steps.",
+            ClusteringWarning,
+            stacklevel=2,
+        )
+    return dataclasses.replace(found, cells=join_cells(parts) if parts else None)

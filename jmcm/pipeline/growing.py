@@ -1,0 +1,69 @@
+"""Growing the summary's mixture on all the rows."""
+
+import dataclasses
+import warnings
+
+from jmcm.coordinates.projection import Projector
+from jmcm.density.growth.evidence import Evidence, examine_rows, thinned
+from jmcm.density.growth.rounds import Examine, Grower
+from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.neighbourhoods import MOST_DENSE
+from jmcm.density.placed import PlacedMixture
+from jmcm.exceptions import ClusteringWarning
+from jmcm.pipeline.candidates import Exploration, Grown
+from jmcm.pipeline.settings import FitContext
+from jmcm.progress import Report
+from jmcm.rows.sample import Sample
+from jmcm.summary.summary import Summary
+
+
+def examiner(projector: Projector, sample: Sample, like: Summary, context: FitContext) -> Examine:
+    """Return a pass over the rows of every host, which all of them must make together."""
+
+    def examine(mixture: LocalMixture, size: int) -> Evidence:
+        with context.timing("examining"):
+            placed = PlacedMixture.of(mixture, context.engine)
+            return examine_rows(
+                projector, placed, size, like, sample.heavy, context.rng, context.hosts
+            )
+
+    return examine
+
+
+def grow_mixture(
+    start: LocalMixture, examine: Examine, first: Summary, context: FitContext, report: Report
+) -> Grown:
+    """Grow a mixture. Its AICc is scaled to the ``first`` summary, like those of the others."""
+    settings, engine, rng = context.settings, context.engine, context.rng
+    with context.timing("growth"):
+        growth = Grower(examine, not settings.decorrelate, engine, context.hosts, rng).grow(
+            start, report
+        )
+        fit, evidence = growth.fit, growth.evidence
+        size = settings.summary_size * max(fit.n_components, MOST_DENSE) // MOST_DENSE
+        summary = thinned(evidence, growth.owners, fit.mixture.scaled().as_local(), size, rng)
+    if growth.limit:
+        warnings.warn(
+            f"The density was still growing at the limit of {growth.limit}, so some groups may "
+            "share a cluster. Cluster each large cluster again by itself, or use fewer dimensions.",
+            ClusteringWarning,
+            stacklevel=2,
+        )
+    aicc = fit.aicc * first.n_observations / evidence.n_observations
+    return Grown(dataclasses.replace(fit, aicc=aicc), evidence, summary)
+
+
+def grown_if_needed(
+    search: Exploration, examine: Examine | None, context: FitContext, report: Report
+) -> Grown:
+    """Grow the best mixture of a summary. ``examine`` is None if the summary holds every row."""
+    summary = search.summary
+    if context.settings.papers_mixture or not context.hosts.agree(
+        examine is not None or search.cut_short
+    ):
+        return Grown(search.best, summary, summary)
+    start, examine = (
+        search.best.mixture.scaled().as_local(),
+        examine or (lambda *_: Evidence(summary, True)),
+    )
+    return grow_mixture(start, examine, summary, context, report)

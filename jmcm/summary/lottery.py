@@ -1,0 +1,135 @@
+"""An importance sample of every host's rows, in one pass.
+
+A kernel gives each row an importance and a cell. The rows whose lottery number over their
+importance is lowest are kept, and weigh the inverse of their chance, rescaled so that each cell
+has the exact weight of all its rows.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jmcm._types import Point, Points, PyTree, Weights, record
+from jmcm.coordinates.projection import Projector
+from jmcm.device.hosts import Hosts
+from jmcm.device.lanes import map_lanes
+from jmcm.device.plan import Plan
+from jmcm.rows.hashing import distinct_keys, lottery_number
+from jmcm.rows.source import Block
+
+REMOTEST = 1e7  # in spreads; one row farther out would swamp the sums of all the others
+_SURELY = 1e-12  # multiplies the ticket of a row that must be kept
+
+Rater = Callable[[Point], tuple[Array, Array]]
+"""A pytree that gives a point's importance and its cell."""
+
+
+def ticket_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, ...]:
+    """Return each point's lottery number over its importance, that importance, its cell, and
+    a second number that tells it from any other point with the same ticket.
+    """
+    (rate, seed), (points, weights) = shared, block
+    importance, cell = map_lanes(lambda x: rate(jnp.clip(x, -REMOTEST, REMOTEST)), points, plan)
+    numbers, marks = (jax.vmap(lottery_number, (0, None))(points, s) for s in (seed, ~seed))
+    return jnp.where(weights > 0, numbers / importance, jnp.inf), importance, cell, marks
+
+
+@record
+class _Entries:
+    tickets: Float[np.ndarray, " n"]
+    importance: Float[np.ndarray, " n"]
+    cells: Int[np.ndarray, " n"]
+    marks: Float[np.ndarray, " n"]
+    rows: np.ndarray  # their positions, or their points
+    weights: Weights
+
+    def take(self, index: np.ndarray) -> "_Entries":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def keys(self) -> np.ndarray:
+        return np.column_stack([self.tickets, self.marks]).astype(np.float32).view(np.uint64)[:, 0]
+
+    def lowest(self, count: int, cutoff: float) -> tuple["_Entries", float]:
+        """Pool the copies of each row, keep at most ``count``, and return the new cutoff."""
+        first, codes = distinct_keys(self.keys())
+        tickets = self.tickets[first]
+        if len(first) > count:
+            cutoff = min(cutoff, float(np.partition(tickets, count)[count]))
+        low = np.flatnonzero(tickets < cutoff)
+        kept = self.take(first[low])
+        return dataclasses.replace(kept, weights=np.bincount(codes, self.weights)[low]), cutoff
+
+
+def _joined(parts: list[_Entries]) -> _Entries:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def calibrated(weights: Weights, chances: Weights, cells: np.ndarray, totals: Weights) -> Weights:
+    """Weigh a sample so that it has each cell's total. A row that was sure keeps its own weight."""
+    sure = np.where(chances >= 1, weights, 0)
+    guessed = np.where(chances >= 1, 0, weights / chances)
+    if not guessed.any():
+        return sure
+    left = np.maximum(totals - np.bincount(cells, sure, len(totals)), 0)
+    guessed *= left[cells] / (np.bincount(cells, guessed)[cells] + 1e-300)
+    return sure + guessed * left.sum() / (guessed.sum() + 1e-300)
+
+
+@dataclasses.dataclass(frozen=True)
+class Drawn:
+    points: Points
+    weights: Weights
+    complete: bool  # whether every row is here
+
+
+def draw_by_importance(
+    task: str,
+    projector: Projector,
+    rater: tuple[Rater, int, int],
+    size: int,
+    heavy: Bool[np.ndarray, " n"] | None,
+    rng: np.random.Generator,
+    hosts: Hosts,
+) -> Drawn:
+    """Keep at most ``size`` distinct rows. ``rater`` comes with its cost and its count of cells."""
+    (rate, cost, n_cells), engine, source = rater, projector.engine, projector.source
+    shared = rate, engine.share(hosts.agree(np.uint32(rng.integers(1 << 32))))
+    plan, totals, cutoff = projector.plan(cost), np.zeros(n_cells), np.inf
+    parts: list[_Entries] = []
+    for where, (tickets, importance, cells, marks) in projector.stream(
+        task, lambda block: engine.run(ticket_kernel, shared, block, plan)
+    ):
+        totals += np.bincount(
+            cells, None if source.weights is None else source.weights[where], n_cells
+        )
+        if heavy is not None:
+            boost = np.where(heavy[where], _SURELY, 1).astype(tickets.dtype)
+            tickets, importance = tickets * boost, importance / boost
+        low = np.flatnonzero(tickets < cutoff)
+        rows = where.start + low
+        parts.append(
+            _Entries(
+                tickets[low], importance[low], cells[low], marks[low], rows, source.weights_of(rows)
+            )
+        )
+        if sum(len(part.rows) for part in parts) > 3 * size:
+            kept, cutoff = _joined(parts).lowest(size, cutoff)
+            parts = [kept]
+    kept, cutoff = _joined(parts).lowest(size, cutoff)
+    if not hosts.alone:  # Settle the cutoff first, so that only the winners travel.
+        *every, cutoffs = hosts.concatenate(*jax.tree.leaves(kept), np.array([cutoff]))
+        cutoff = jax.tree.unflatten(jax.tree.structure(kept), every).lowest(size, cutoffs.min())[1]
+        kept = kept.take(kept.tickets < cutoff)
+    kept = dataclasses.replace(kept, rows=np.clip(projector.take(kept.rows), -REMOTEST, REMOTEST))
+    if not hosts.alone:
+        every = hosts.concatenate(*jax.tree.leaves(kept))
+        kept = jax.tree.unflatten(jax.tree.structure(kept), every).lowest(size, cutoff)[0]
+    # An order that depends neither on that of the rows nor on their hosts.
+    kept = kept.take(np.argsort(kept.keys()))
+    chances = cutoff * kept.importance.astype(float)
+    weights = calibrated(kept.weights, chances, kept.cells, hosts.add(totals)[0])
+    return Drawn(kept.rows[weights > 0].astype(float), weights[weights > 0], np.isinf(cutoff))
