@@ -1,6 +1,7 @@
 """The labelled data of the benchmarks and of the data tests."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,52 @@ def gaussians(n_rows: int, n_features: int = 8, dtype: type = np.float64) -> Lab
     return (centres[labels] + rng.normal(size=(n_rows, n_features))).astype(dtype), labels + 1
 
 
+def blobs(n_rows: int, n_groups: int, n_features: int, side: float = 60, seed: int = 0) -> Labelled:
+    """Draw round groups of deviation 0.6, scattered in a box. A few of them touch."""
+    rng = np.random.default_rng(seed)
+    centres, labels = (
+        rng.uniform(0, side, (n_groups, n_features)),
+        rng.integers(n_groups, size=n_rows),
+    )
+    noise = rng.standard_normal((n_rows, n_features), np.float32)
+    return centres.astype(np.float32)[labels] + np.float32(0.6) * noise, labels + 1
+
+
+def cell_types(n_rows: int, rare: Sequence[int], n_markers: int = 12, seed: int = 0) -> Labelled:
+    """Imitate cytometry: six common types, and then ``rare`` ones of these sizes, in any order.
+
+    A marker is off or on, and each type differs from every other in at least three.
+    """
+    rng, bits = np.random.default_rng(seed), 1 << np.arange(n_markers)
+    codes: list[int] = []
+    for code in rng.permutation(1 << n_markers).tolist():
+        if all((code ^ other).bit_count() >= 3 for other in codes):
+            codes.append(code)
+    common = rng.choice(6, n_rows - sum(rare), p=[0.35, 0.25, 0.15, 0.12, 0.08, 0.05])
+    labels = rng.permutation(np.append(common, np.repeat(6 + np.arange(len(rare)), rare)))
+    on = (np.array(codes)[:, None] & bits > 0).astype(np.float32)[labels]
+    return 0.3 + 3 * on + (0.35 + 0.1 * on) * rng.standard_normal(on.shape, np.float32), labels + 1
+
+
+def with_planted_type(
+    events: np.ndarray, count: int, seed: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add a type to cyto_multicenter_all where it has no events, and mark its rows."""
+    centre = [0.5, 0.7, 5.5, 0.9, 6, 0.4, 0.7, 5]
+    planted = np.abs(np.random.default_rng(seed).normal(centre, 0.35, (count, len(centre))))
+    rows = np.concatenate([events, planted], dtype=events.dtype, casting="same_kind")
+    return rows, np.arange(len(rows)) >= len(events)
+
+
+def thin_curves(n_rows: int = 6000, n_features: int = 24, seed: int = 0) -> Labelled:
+    """Draw from six smooth curves, with almost no noise."""
+    rng = np.random.default_rng(seed)
+    labels, along = rng.integers(6, size=n_rows), rng.uniform(size=n_rows)
+    waves = np.column_stack([np.full(n_rows, 2), along, np.sin(3 * along), np.cos(5 * along)])
+    rows = np.einsum("nw,nwd->nd", waves, rng.normal(size=(6, 4, n_features))[labels])
+    return rows + rng.normal(0, 1e-3, rows.shape), labels + 1
+
+
 def embeddings(n_rows: int = 20_000, n_features: int = 384, n_topics: int = 12) -> Labelled:
     """Imitate sentence embeddings: unit rows, topics of unequal size, and a decaying spectrum."""
     rng = np.random.default_rng(0)
@@ -107,3 +154,12 @@ def n_classes(truth: np.ndarray) -> int:
 def ari(truth: np.ndarray, labels: np.ndarray) -> float:
     """Return the adjusted Rand index over the rows that are not noise."""
     return float(adjusted_rand_score(truth[truth > 0], labels[truth > 0]))
+
+
+def best_f1(members: np.ndarray, labels: np.ndarray) -> float:
+    """Return the F1 of the cluster that best matches the marked rows."""
+    clusters = labels - labels.min()
+    sizes = np.bincount(clusters)
+    return float(
+        np.max(2 * np.bincount(clusters[members], None, len(sizes)) / (sizes + members.sum()))
+    )

@@ -19,6 +19,7 @@ from jmcm.morse.roaming import roams, run_searches
 _STEPS_PER_ROUND = 4
 MOST_STEPS = 4000
 _NEGLIGIBLE_GAIN = 1e-9
+_ROUNDING = 4  # epsilons
 
 Survey = tuple[Scalar, Point, Point]
 """The log-density at a point, its gradient, and the direction in which to climb."""
@@ -135,6 +136,9 @@ def step_up(limits: StepLimits, old: Climber, survey: Survey) -> Climber:
     grown = jnp.where(bend < 0.25, jnp.maximum(old.reach, 2 * length), old.reach)
 
     unmoved = jnp.all(jnp.abs(move) <= 2 * eps * jnp.abs(old.point))
+    # Modal EM's step is the way to the top, so one that is lost in rounding has arrived.
+    resolution = _ROUNDING * eps * jnp.abs(old.point).max()
+    unmoved |= (limits.safe_rate > 0) & (jnp.abs(old.direction).max() <= resolution)
     level = jnp.maximum(rate, next_rate) * slope**2 < _NEGLIGIBLE_GAIN
     ending = jnp.select(
         [~finite & (first | unmoved | level), ~first & (unmoved | level), old.steps >= MOST_STEPS],

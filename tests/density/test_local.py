@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 import jmcm
@@ -107,3 +107,22 @@ def test_the_tree_does_not_depend_on_k(circles):
     X, _, est = circles
     for k in (None, 2, 7):
         np.testing.assert_array_equal(jmcm.MCM(k).fit(X).linkage_, est.linkage_)
+
+
+@pytest.mark.parametrize("d", [1, 3, 6, 10])
+@pytest.mark.parametrize("count", [3, 40])
+def test_every_layout_of_the_density_gives_the_same_answers(d, count):
+    mixture, points = random_mixture(d, count), np.random.default_rng(0).normal(size=(5, d))
+    components = list(zip(mixture.centres, mixture.covariances, strict=True))
+    logs = np.array([multivariate_normal(*c).logpdf(points) for c in components]).T
+    logs += mixture.log_weights
+
+    def answers(density):
+        return density.log_joints(points.T).T, *jax.vmap(density.survey)(points)
+
+    plain, expanded = map(jax.jit(answers), (mixture.gaussians(), mixture.gaussians().expanded()))
+    np.testing.assert_allclose(plain[0], logs, rtol=1e-4, atol=1e-4)
+    for ours, theirs in zip(expanded, plain, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
+    pooled = np.tensordot(softmax(logs, axis=1), np.linalg.inv(mixture.covariances), 1)
+    np.testing.assert_allclose(np.einsum("nij,nj->ni", pooled, plain[3]), plain[2], atol=1e-3)

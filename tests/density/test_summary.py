@@ -2,6 +2,12 @@ import numpy as np
 import pytest
 
 import jmcm
+from jmcm.coordinates.frame import Frame
+from jmcm.device.engine import Engine
+from jmcm.device.hosts import Hosts
+from jmcm.pipeline.fitting import sample_rows, summarise_in
+from jmcm.pipeline.settings import FitContext, Settings
+from jmcm.rows.source import Source
 from tests.helpers import ari, groups
 
 
@@ -50,3 +56,20 @@ def test_losses_are_those_of_every_row(large):
 def test_a_summary_makes_no_clusters(kind):
     X = getattr(np.random.default_rng(0), kind)(size=(60_000, 2))
     assert jmcm.MCM(summary_size=1024).fit(X).n_clusters_ == 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("form", ["weight", "copies"])
+def test_a_heavy_row_is_always_kept(form, seed):
+    X = groups([[0, 0], [8, 0]], 100_000)[0]
+    weights = np.ones(len(X))
+    weights[[5, 150_000]] = 100_000, 2000
+    rows = (X, weights) if form == "weight" else (np.repeat(X, weights.astype(int), axis=0), None)
+    source, frame = Source(*rows), Frame.identity(2)
+    with Engine.local().working() as engine:
+        context = FitContext(Settings(), engine, Hosts(), np.random.default_rng(seed))
+        summary = summarise_in(frame, source, sample_rows(source, context), context)
+    heaviest = np.argsort(-summary.weights)[:2]
+    assert summary.weights[heaviest].tolist() == [100_000, 2000]
+    np.testing.assert_allclose(summary.points[heaviest], X[[5, 150_000]], atol=1e-6)
+    assert summary.weights.sum() == pytest.approx(weights.sum())

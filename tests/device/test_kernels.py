@@ -1,6 +1,7 @@
 """What a CPU can prove about running on an accelerator."""
 
 import contextlib
+import functools
 import io
 import re
 
@@ -11,16 +12,19 @@ import numpy as np
 import pytest
 
 import jmcm
+from benchmarks import data
 from benchmarks.accelerators import MEMORY, pretending
 from jmcm import progress
-from jmcm.density import overlap
+from jmcm.density.growth import improving, trials
 from jmcm.density.local import fit as local_fit
+from jmcm.density.local.em import Layout, Moments, Options, em_kernel
 from jmcm.density.shared import fit as shared_fit
 from jmcm.device import engine
 from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import capacity
 from jmcm.device.plan import plan_work
 from jmcm.pipeline import streaming
+from jmcm.summary.summary import Summary
 from tests.helpers import compilations, groups, two_blobs, x64
 
 
@@ -32,7 +36,9 @@ def use_every_kernel():
     remote = two_blobs()[0] + np.outer(two_blobs()[1], [1e4, 0])
     jmcm.MCM(2).fit(remote)
     jmcm.MCM(2, bandwidth=1.0, decorrelate=False).fit(remote)
-    return est, jmcm.MCM(2, bandwidth=1.0).fit(two_blobs()[0])
+    many = jmcm.MCM().fit(data.blobs(6000, 400, 2, side=2000)[0])
+    assert many._state.neighbours.size
+    return est, many, jmcm.MCM(2, bandwidth=1.0).fit(two_blobs()[0])
 
 
 def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
@@ -42,9 +48,15 @@ def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
         kernel = getattr(module, name)
 
         def recording(*args, **kwargs):
-            inner = args[0] if name == "_run_block" else name
-            local = "Quadratics" in str(jax.tree.structure(args[3:]))
-            calls[inner, local, kwargs.get("wide", kwargs.get("exact"))] = (kernel, args, kwargs)
+            # A kernel that runs inside another is lowered with it.
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+                inner = args[0] if name == "_run_block" else name
+                form = str(jax.tree.structure(args[3:] if name == "_run_block" else args[1:]))
+                calls[inner, form, kwargs.get("wide", getattr(args[0], "exact", None))] = (
+                    kernel,
+                    args,
+                    kwargs,
+                )
             return kernel(*args, **kwargs)
 
         monkeypatch.setattr(module, name, recording)
@@ -53,7 +65,9 @@ def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
     record(shared_fit, "propose_kernel")
     record(shared_fit, "improve_kernel")
     record(local_fit, "em_kernel")
-    record(overlap, "overlap_kernel")
+    record(improving, "em_kernel")
+    record(improving, "draw_owners")
+    record(trials, "em_kernel")
     record(streaming, "refine_mixture")
     with x64(False):
         rows = np.zeros((8, 2), np.float32)
@@ -61,7 +75,7 @@ def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
             for method in (jmcm.Model.predict, jmcm.Model.predict_proba, jmcm.Model.log_density):
                 calls[method, est] = (jax.jit(method), (est.model_, rows), {})
         calls["fixed"] = (jax.jit(lambda X: jmcm.fit_fixed_mixture(X, 2)), (rows,), {})
-        assert len(calls) >= 26, sorted(calls, key=str)
+        assert len(calls) >= 40, sorted(calls, key=str)
         for name, (kernel, args, kwargs) in calls.items():
             exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(*args, **kwargs)
             lines = [
@@ -92,16 +106,42 @@ def values_moved(monkeypatch, X):
         patch.setattr(jax, "device_put", counting_put)
         patch.setattr(jax, "device_get", counting_get)
         labels = jmcm.MCM(2).fit_predict(X)
-    return sum(sent) / X.size, sum(fetched) / X.size, labels
+    return np.array([sum(sent), sum(fetched)]), labels
 
 
 def test_rows_go_to_the_device_once_a_pass_and_a_jax_array_stays_there(monkeypatch):
-    X = groups(8 * np.eye(2, 24), 1 << 17)[0].astype(np.float32)
-    sent, fetched, labels = values_moved(monkeypatch, X)
-    assert 3 < sent < 3.3 and fetched < 0.5
-    sent, fetched, from_device = values_moved(monkeypatch, jnp.asarray(X))
-    assert sent < 0.3 and fetched < 0.6
-    np.testing.assert_array_equal(from_device, labels)
+    X = groups(8 * np.eye(2, 24), 1 << 18)[0].astype(np.float32)
+    labels = {}
+    for form, most_fetched in ((np.asarray, 0.5), (jnp.asarray, 0.6)):
+        # Growth moves a fixed amount, so count what the second half of the rows adds.
+        half, _ = values_moved(monkeypatch, form(X[::2]))
+        whole, labels[form] = values_moved(monkeypatch, form(X))
+        sent, fetched = (whole - half) / X[::2].size
+        assert 2.7 < sent < 3.3 if form is np.asarray else sent < 0.3
+        assert fetched < most_fetched
+    np.testing.assert_array_equal(*labels.values())
+
+
+def test_sums_are_exact_at_an_accelerators_block_size():
+    X, _ = groups([[0, 0], [8, 0]], 500_000)
+    with pretending(MEMORY["T4"]):
+        est = jmcm.MCM(2).fit(X, sample_weight=np.full(len(X), 1.1))
+    np.testing.assert_allclose(est.summary()["size"], 1.1 * np.bincount(est.labels_), rtol=1e-7)
+    assert est._state.summary.weights.sum() == pytest.approx(1.1e6, rel=1e-7)
+
+
+@pytest.mark.parametrize("periods", [None, np.ones(32)], ids=["far from the origin", "periodic"])
+def test_em_with_many_wide_components_keeps_to_the_memory_plan(periods):
+    points = np.random.default_rng(0).uniform(size=(32_768, 32))
+    ones, local = np.ones(len(points)), engine.Engine.local(1)
+    summary = Summary(points, ones, ones, np.zeros(32), 1.0)
+    fitter = local_fit.LocalFitter(summary, periods, False, local)
+    slots, tiling = fitter._tiled(points[:1024])
+    start = Moments.exactly(ones[:1024], points[:1024], np.tile(np.eye(32), (1024, 1, 1)), slots)
+    rest = local.share((start, np.zeros(2, bool), Options(1.0, False)))
+    layout = Layout.of(tiling, fitter.points, True, local)
+    program = em_kernel.lower(layout, fitter.points, tiling, *rest).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 200e6
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, jnp.float32])
@@ -164,3 +204,14 @@ def test_long_work_shows_a_bar_that_has_an_end(monkeypatch, shown, place):
         jmcm.MCM(2, progress=shown).fit(two_blobs()[0])
     for task in ("compiling and fitting", "labelling"):
         assert bool(re.search(f"jmcm: {task}: +\\d+%", stream.getvalue())) == shown
+
+
+def test_a_long_fit_says_how_far_it_is(monkeypatch):
+    stream = type("Stream", (io.StringIO,), {"isatty": lambda _: True})()
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "tqdm", functools.partial(progress.tqdm, mininterval=0))
+    with contextlib.redirect_stderr(stream):
+        jmcm.MCM().fit(groups([[0, 0], [8, 0]], 5000)[0])
+    shares = [int(share) for share in re.findall(r"fitting: +(\d+)%", stream.getvalue())]
+    assert shares == sorted(shares) and len(set(shares)) > 6
+    assert re.search(r"growing: \d+ components", stream.getvalue())

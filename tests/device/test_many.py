@@ -13,15 +13,15 @@ ROWS = 40_003
 
 FOUR_DEVICES = """
 import sys, jax, numpy as np, jmcm
-from jmcm.density.local.fit import place_rows
+from jmcm.density.tiles import Tiling
 from jmcm.device.engine import Engine
 assert jax.device_count() == 4
 X, _ = jmcm.datasets.make_circles(int(sys.argv[1]), random_state=0)
 est = jmcm.MCM(3).fit(X)
 est.save(sys.argv[2])
 assert (est.predict(X[:1001]) == est.labels_[:1001]).all()
-rows = place_rows(est._state.summary, None, False, Engine.local())
-assert len({shard.index[0].start for shard in rows.points.addressable_shards}) == 4
+tiling = Tiling.whole(8192, 64, 64, Engine.local())
+assert len({shard.index[0].start for shard in tiling.rows.addressable_shards}) == 4
 
 small, expected = X[::100][:400], est.labels_[::100][:400]
 paper = jmcm.MCM(3, bandwidth=0.4).fit(small)
@@ -49,6 +49,16 @@ with jax.default_device(last):
     assert (est.predict(small) == expected).all()
 """
 
+RARE_ON_TWO_HOSTS = """
+import sys, jax, numpy as np, jmcm
+host = int(sys.argv[2])
+jax.distributed.initialize(sys.argv[1], 2, host,
+    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
+centres = np.repeat([[0, 0], [9, 0], [4, 7]], [40_000 + 10_000 * host, 40_000, 9], axis=0)
+est = jmcm.MCM(distributed=True).fit(np.random.default_rng(host).normal(centres, 0.6))
+print(sorted(est.summary()["size"].astype(int).tolist()))
+"""
+
 REFUSED_ON_ONE_HOST = """
 import sys, jax, numpy as np, jmcm
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]),
@@ -63,7 +73,7 @@ def run_out_of_memory(*_):
     raise MemoryError("no room for the summary")
 if jax.process_index():
     fitting.summarise = run_out_of_memory
-fitting.choose_density = lambda frame, unit, summary, context: context.hosts.agree(frame)
+fitting.choose_density = lambda frame, length, summary, context, grow: context.hosts.agree(frame)
 try:
     jmcm.MCM(distributed=True).fit([[0.0], [1.0]])
 except (ValueError, MemoryError) as error:
@@ -112,3 +122,8 @@ def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host():
     first, second = on_two_hosts(lambda address, host: ["-c", REFUSED_ON_ONE_HOST, address, host])
     assert first.count("on hosts [1]") == 2
     assert "NaN at row 1" in second and "no room for the summary" in second
+
+
+def test_a_rare_group_adds_up_over_hosts():
+    for sizes in on_two_hosts(lambda address, host: ["-c", RARE_ON_TWO_HOSTS, address, host]):
+        assert sizes.splitlines()[-1] == "[18, 80000, 90000]"

@@ -81,6 +81,17 @@ def test_a_far_row_gets_a_label_and_a_finite_density(blobs, distance):
     assert est.outlier_score(rows).tolist() == [1, 1]
 
 
+@pytest.mark.parametrize("direction", [[1, 0], [0, 1], [0.8, 0.6]])
+def test_a_far_row_goes_to_the_group_that_it_is_beside(direction):
+    centres = np.outer([-10, 0, 10], direction)
+    X, _ = groups(centres, 300)
+    est, across = jmcm.MCM(3).fit(X), np.array([-direction[1], direction[0]])
+    rows = np.concatenate([centres + distance * across for distance in (12, -12, 25)])
+    expected = np.tile(est.predict(centres), 3)
+    for labels in (est.predict(rows), est.model_.predict(rows), est.predict_proba(rows).argmax(1)):
+        np.testing.assert_array_equal(labels, expected)
+
+
 def test_the_library_is_clean_under_debug_nans():
     rows, y = groups([[0, 0], [8, 0]], 60)
     with jax.debug_nans():

@@ -87,3 +87,16 @@ def test_a_cluster_between_two_others_is_neither_high_nor_low():
     X, _ = groups([[-10], [0], [10]], [90, 100, 110])
     summary = jmcm.MCM(3).fit(X).summary().sort_values("typical_x0")
     assert [words[:4] for words in summary["set_apart_by"]] == ["low ", "", "high"]
+
+
+def test_the_summary_counts_noise_apart(tmp_path):
+    X, _ = groups([[0, 0], [10, 0]], 300)
+    weights = np.random.default_rng(0).integers(1, 4, len(X))
+    est = jmcm.MCM(2, noise_threshold=0.9).fit(X, sample_weight=weights)
+    est.save(tmp_path / "model")
+    for k, summary in ((2, est.summary()), (1, jmcm.load(tmp_path / "model").summary(1))):
+        noise, *sizes = np.bincount(est.cut(k) + 1, weights)
+        assert summary["size"].tolist() == sizes and summary["noise"].sum() == noise > 50
+    after = est.partial_fit(X[:50] + 0.01).summary()
+    assert after["noise"].sum() > 50
+    assert after["size"].sum() + after["noise"].sum() == pytest.approx(weights.sum() + 50)

@@ -118,7 +118,7 @@ class Grower:
         if len(self.rows):
             crowded = self.count * _ROWS_EACH > 4 * self.n_rows
             return _Step.LOOK if outgrown and crowded else _Step.ROUND
-        if not self.reviewed and self.count > self.n_examined:
+        if not (self.reviewed or self.complete) and self.count > self.n_examined:
             return (
                 _Step.REVIEW
             )  # Settled components have new neighbours, and rows may have strayed.

@@ -48,21 +48,24 @@ class Trials:
         return own - heights.min(axis=0)
 
     @functools.cached_property
-    def coarse_gains(self) -> Float[np.ndarray, "s r"]:
-        """The gains on rows that are blurred by their parent's ridge.
+    def ridge_gains(self) -> Float[np.ndarray, "s r 2"]:
+        """What each half would lose for each row, if rows were blurred by their parent's ridge.
 
-        Halving a thin curve halves its ridge, which gains log 2 on every other axis, without end.
+        Halving a thin curve halves its ridge, which gains log 2 on every axis, without end.
         """
-        sharpness = np.sum(self.masses * np.sum(self.pairs.whiteners**2, axis=(3, 4)), axis=2)
-        before = self.masses.sum(axis=2) * np.sum(self.parents.whiteners**2, axis=(1, 2))[:, None]
-        ridges = RIDGE * np.mean(self.parents.widths**2, axis=1, keepdims=True)
-        return self.gains - 0.5 * ridges * np.maximum(sharpness - before, 0)
+        before = np.sum(self.parents.whiteners**2, axis=(1, 2))[:, None, None]
+        ridges = RIDGE * np.mean(self.parents.widths**2, axis=1)[:, None, None]
+        return 0.5 * ridges * np.maximum(np.sum(self.pairs.whiteners**2, axis=(3, 4)) - before, 0)
 
     def worthwhile(self, bar: float = 1) -> Bool[np.ndarray, "s r"]:
         """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high."""
-        d, mass, coarse = self.pairs.centres.shape[-1], self.masses.sum(axis=2), self.coarse_gains
+        d, mass = self.pairs.centres.shape[-1], self.masses.sum(axis=2)
+        coarse, beyond_a_curve = (
+            self.gains - np.sum(self.masses * np.minimum(self.ridge_gains, most), axis=2)
+            for most in (np.inf, d * np.log(2))
+        )
         price = bar * _MARKUP * self.prices
-        peaked = (self.gains > price) & (self.prominences > bar * _NEW_PEAK)
+        peaked = (beyond_a_curve > price) & (self.prominences > bar * _NEW_PEAK)
         wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * _MUCH * d**3 * mass)
         return peaked | (wanted & (coarse > price))
 
