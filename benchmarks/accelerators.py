@@ -30,6 +30,14 @@ class Counts:
     plans: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
+_counting: list[Counts] = []  # compiled code outlives the count that it was traced under
+
+
+def _tick() -> None:
+    if _counting:
+        _counting[-1].loop_tests += 1
+
+
 @contextlib.contextmanager
 def pretending(memory: int) -> Iterator[Counts]:
     """Size all work for that much memory, and count the times that the host would wait.
@@ -38,19 +46,16 @@ def pretending(memory: int) -> Iterator[Counts]:
     """
     counts, while_loop, get, run = Counts(), jax.lax.while_loop, jax.device_get, engine.Engine.run
 
-    def tick() -> None:
-        counts.loop_tests += 1
-
     def counted_loop(condition: Callable, body: Callable, start: Any) -> Any:
-        jax.debug.callback(tick)  # for the last test, which ends it
-        return while_loop(condition, lambda state: jax.debug.callback(tick) or body(state), start)
+        jax.debug.callback(_tick)  # for the last test, which ends it
+        return while_loop(condition, lambda state: jax.debug.callback(_tick) or body(state), start)
 
     def counted_get(tree: Any) -> Any:
         counts.fetches += 1
         return get(tree)
 
     def noted_run(self: engine.Engine, kernel: Any, shared: Any, block: Any, plan: Any) -> Any:
-        name = getattr(kernel, "__name__", "label_kernel")
+        name = getattr(kernel, "func", kernel).__name__
         counts.plans[name] = max(plan, counts.plans.get(name, plan))
         return run(self, kernel, shared, block, plan)
 
@@ -60,8 +65,10 @@ def pretending(memory: int) -> Iterator[Counts]:
         mock.patch.object(jax, "device_get", counted_get),
         mock.patch.object(engine.Engine, "run", noted_run),
     ):
+        _counting.append(counts)
         yield counts
         jax.effects_barrier()
+        _counting.pop()
 
 
 def _count(card: str) -> None:

@@ -1,11 +1,13 @@
 """Other clusterers, at their usual settings. Those that are not installed are left out."""
 
 import importlib.util
+import random
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from sklearn.cluster import HDBSCAN, KMeans, SpectralClustering
+from sklearn.cluster import HDBSCAN, AgglomerativeClustering, KMeans, SpectralClustering
 from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 from sklearn.neighbors import kneighbors_graph
@@ -14,7 +16,8 @@ from sklearn.preprocessing import StandardScaler
 Clusterer = Callable[[np.ndarray, int], np.ndarray]
 
 _MOST_COLUMNS = 50
-_MOST_ROWS = {"UMAP + HDBSCAN": 4096, "Leiden": 20_000}
+_MOST_ROWS = {"UMAP + HDBSCAN": 4096, "Leiden": 20_000, "Leiden at k": 20_000, "Ward": 20_000}
+_BISECTIONS = 14
 
 
 def genie(X: np.ndarray, k: int) -> np.ndarray:
@@ -45,14 +48,31 @@ def evoc(X: np.ndarray, _: int) -> np.ndarray:
     return EVoC().fit_predict(X)
 
 
-def leiden(X: np.ndarray, _: int) -> np.ndarray:
+def _neighbour_graph(X: np.ndarray) -> Any:
     import igraph
-    import leidenalg
 
     edges = np.column_stack(kneighbors_graph(X, 15).nonzero())
-    graph = igraph.Graph(len(X), edges.tolist()).simplify()
-    found = leidenalg.find_partition(graph, leidenalg.ModularityVertexPartition, seed=0)
-    return np.array(found.membership)
+    return igraph.Graph(len(X), edges.tolist()).simplify()
+
+
+def leiden(X: np.ndarray, _: int) -> np.ndarray:
+    import leidenalg
+
+    kind = leidenalg.ModularityVertexPartition
+    return np.array(leidenalg.find_partition(_neighbour_graph(X), kind, seed=0).membership)
+
+
+def leiden_at_k(X: np.ndarray, k: int) -> np.ndarray:
+    """Bisect the log of the resolution, and return the partition that comes nearest to k."""
+    graph, low, high, found = _neighbour_graph(X), -10.0, 6.0, []
+    for _ in range(_BISECTIONS):
+        random.seed(0)  # igraph draws from Python's generator
+        middle = (low + high) / 2
+        found.append(graph.community_leiden("modularity", resolution=np.exp(middle)))
+        if len(found[-1]) == k:
+            break
+        low, high = (middle, high) if len(found[-1]) < k else (low, middle)
+    return np.array(min(found, key=lambda partition: abs(len(partition) - k)).membership)
 
 
 def umap_hdbscan(X: np.ndarray, _: int) -> np.ndarray:
@@ -71,6 +91,8 @@ _PEERS: dict[str, tuple[str, Clusterer]] = {
     "FlowSOM": ("flowsom", flowsom),
     "EVoC": ("evoc", evoc),
     "Leiden": ("leidenalg", leiden),
+    "Leiden at k": ("igraph", leiden_at_k),
+    "Ward": ("sklearn", lambda X, k: AgglomerativeClustering(k).fit_predict(X)),
     "UMAP + HDBSCAN": ("umap", umap_hdbscan),
     "HDBSCAN": ("sklearn", hdbscan),
     "k-means": ("sklearn", lambda X, k: KMeans(k, n_init=10, random_state=0).fit_predict(X)),

@@ -4,7 +4,7 @@ import functools
 
 from benchmarks import data, peers, scores
 
-RIVALS = ("k-means", "GMM", "Genie", "Leiden", "UMAP + HDBSCAN", "FlowSOM")
+RIVALS = ("k-means", "GMM", "Genie", "Ward", "Leiden at k", "Leiden", "UMAP + HDBSCAN", "FlowSOM")
 
 
 def run_peer(peer: str, clusterer: peers.Clusterer, name: str) -> scores.Score | None:

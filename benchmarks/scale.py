@@ -6,7 +6,6 @@ import multiprocessing
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +18,12 @@ from benchmarks.report import peak_bytes, show, timed
 from jmcm.density.shared.mixture import ScaledMixture
 
 
-def _compare(
-    name: str, X: np.ndarray, y: np.ndarray, *rivals: str, **settings: Any
-) -> list[dict[str, object]]:
+def _compare(name: str, X: np.ndarray, y: np.ndarray, *rivals: str) -> list[dict[str, object]]:
     k = data.n_classes(y)
-    est = jmcm.MCM(k, progress=False, **settings)
-    labels, ours = timed(lambda: est.fit_predict(X), repeats=3)
-    rows = [{"data": name, "method": "jmcm", "ARI": data.ari(y, labels), "seconds": ours}]
+    models = [jmcm.MCM(k, random_state=seed, progress=False) for seed in (0, 1, 2)]
+    ours = float(np.median([timed(functools.partial(m.fit, X), repeats=2)[1] for m in models]))
+    score = np.mean([data.ari(y, model.labels_) for model in models])
+    rows = [{"data": name, "method": "jmcm", "ARI": score, "seconds": ours}]
     for rival, run in peers.installed(*rivals).items():
         run(X[:: len(X) // 2000], k)  # some compile on first use
         labels, seconds = timed(functools.partial(run, X, k))
@@ -45,7 +43,6 @@ def real() -> None:
     for name in ("sipu_birch1", "sipu_worms_2"):
         X, y = data.labelled_set(name, "large")
         rows += _compare(name, X, y, "ToMATo")
-    rows += _compare(f"{name}, summary_size=32768", X, y, summary_size=32768)
     show("A warm fit of public data, beside the peers", pd.DataFrame(rows))
 
 

@@ -26,7 +26,7 @@ PeerRun = Callable[[str, peers.Clusterer, str], Score | None]
 
 def options(description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--half", choices=["development", "check"], help="every other set")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--fresh", action="store_true", help="ignore the peers' cached scores")
@@ -52,20 +52,23 @@ def _peer_scores(
     return {n: {p: cache[n][p] for p in rivals if cache.get(n, {}).get(p)} for n in names}
 
 
-def _own_scores(X: np.ndarray, y: np.ndarray, seed: int) -> tuple[dict[str, float], float]:
-    """Fit without k and then with it, so that the timed fit is warm."""
-    k = data.n_classes(y)
+def _own_scores(
+    X: np.ndarray, y: np.ndarray, seeds: Sequence[int]
+) -> tuple[dict[str, object], dict[str, float]]:
+    """Return the mean scores over the seeds, and the least times, which are those of warm fits."""
+    k, scores, times, chosen = data.n_classes(y), [], [], []
     with warnings.catch_warnings(action="ignore", category=jmcm.ClusteringWarning):
-        free = jmcm.MCM(random_state=seed, progress=False).fit(X)
-        told = jmcm.MCM(k, random_state=seed, progress=False)
-        labels, seconds = timed(lambda: told.fit_predict(X))
-        scores = {
-            "k chosen": free.n_clusters_,
-            "jmcm": data.ari(y, labels),
-            "cut(k)": data.ari(y, free.cut(k)),
-            "no k": data.ari(y, free.labels_),
-        }
-    return scores, seconds
+        for seed in seeds:
+            (free, alone), (told, seconds) = (
+                timed(functools.partial(jmcm.MCM(given, random_state=seed, progress=False).fit, X))
+                for given in (None, k)
+            )
+            labellings = {"jmcm": told.labels_, "cut(k)": free.cut(k), "no k": free.labels_}
+            scores.append({name: data.ari(y, labels) for name, labels in labellings.items()})
+            times.append({"jmcm": seconds, "no k": alone})
+            chosen.append(str(free.n_clusters_))
+    means = pd.DataFrame(scores).mean().to_dict()
+    return {"k chosen": ", ".join(chosen)} | means, pd.DataFrame(times).min().to_dict()
 
 
 def compare(
@@ -81,10 +84,10 @@ def compare(
     scores, times = [], []
     for name in names:
         X, y = sets[name]()
-        ours, seconds = _own_scores(X, y, arguments.seed)
+        ours, seconds = _own_scores(X, y, arguments.seeds)
         facts = {"set": name, "n": len(X), "d": X.shape[1], "k": data.n_classes(y)}
         scores.append(facts | ours | {peer: score[0] for peer, score in theirs[name].items()})
-        times.append({"set": name, "jmcm": seconds} | {p: s[1] for p, s in theirs[name].items()})
+        times.append({"set": name} | seconds | {p: s[1] for p, s in theirs[name].items()})
     for title, rows in (("Seconds, warm", times), ("ARI", scores)):
         table = pd.DataFrame(rows)
         means = table.select_dtypes(float).mean().to_dict()

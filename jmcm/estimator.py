@@ -39,7 +39,7 @@ class MCM(ClusterMixin, BaseEstimator):
         None chooses it, and may choose 1.
     covariance : "auto", "local" or "shared"
         "local" gives each component its own covariance, and "shared" is the paper's mixture.
-        "auto" is "local", shrunk all the way to one covariance if AICc prefers that.
+        "auto" is "local", shrunk all the way to one covariance if AICc prefers that on small data.
     standardize : "auto" or bool
         Whether to scale each column by its own spread. "auto" does, unless the columns share a
         unit, as principal components, embeddings and panels of markers do.
@@ -64,7 +64,7 @@ class MCM(ClusterMixin, BaseEstimator):
         Rows whose ``outlier_score`` is above it get the label -1. With "auto", the rows of a
         diffuse background do.
     summary_size : int
-        The most weighted points that stand in for the rows while the density is fitted.
+        The most weighted points that the first mixtures are fitted on, before all the rows count.
     n_devices : int or None
         How many of this process's devices to use; None uses all.
     distributed : bool

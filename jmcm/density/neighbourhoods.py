@@ -52,9 +52,6 @@ class Centres:
         # Padding copies the first centre, and never wins that tie.
         return least_position(self.squares(jax.lax.stop_gradient(x)))
 
-    def place(self, component: Array) -> Point:
-        return jnp.asarray(self.spheres.centres)[:, component] * self.widths
-
 
 def by_component(density: Gaussians) -> Gaussians:
     """Put components on the first axis, along which they are gathered."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 _SMALL_BLOCK = 1 << 12
 _CPU_BLOCK = 1 << 16
+_CPU_MANY_BLOCKS = 64
 _LARGEST_BLOCK = 1 << 22
 _CPU_SLAB_VALUES = 1 << 23
 _CPU_CACHE_VALUES = 1 << 18
@@ -46,6 +47,7 @@ def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching:
     """
     if memory is None:
         rows = _CPU_BLOCK if n_rows >= 2 * _CPU_BLOCK else _SMALL_BLOCK
+        rows *= 4 if n_rows >= _CPU_MANY_BLOCKS * _CPU_BLOCK else 1  # the host dispatches fewer
         rows = min(rows, _round_down(_CPU_SLAB_VALUES // width))
         if searching and n_rows < 2 * _CPU_BLOCK:  # Starts are often few, and their results wide.
             rows = min(rows, max(_round_down(_CPU_CACHE_VALUES // width), _CPU_SEARCH_LANES))

@@ -15,10 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import AnyArray, Point, PyTree, Scalar, record
 from jmcm.density.local.mixture import LocalMixture
-from jmcm.density.neighbourhoods import Centres, Density
+from jmcm.density.neighbourhoods import Density
 from jmcm.device.lanes import map_lanes, run_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
+from jmcm.labels.far_rows import Horizon
 from jmcm.morse.ascent import Climber, Ending, Targets, climbing, next_point, start_climb, step_up
 from jmcm.morse.graph import ModeGraph
 from jmcm.morse.modes import capture_radii
@@ -31,8 +32,7 @@ _CERTAIN = 0.9
 _FEW_AXES = 3
 _MOST_FULL_STEPS = 8
 _LEVEL = 1e-3  # nats; a step that gains less has reached the top
-_REACH = 5  # deviations
-_HORIZON = 100  # in reaches; from farther away, rounding hides which centre is nearest
+_PAPERS_HORIZON = 100  # Equal components keep their order, until rounding hides it.
 _CELLS_PER_STEP = 16
 _CLIMBERS_PER_LANE = 8  # few rows climb, so fewer lanes keep busy
 _FEWEST_CLIMBERS = 32
@@ -43,15 +43,14 @@ class BasinFinder:
     """Finds the mode of a point. Every leaf is a float, so that ``jax.grad`` accepts a model."""
 
     component_modes: Float[AnyArray, " l"]
-    centres: Centres
-    reach: Float[AnyArray, " d"]  # of the box beyond which a row is far
+    horizon: Horizon
     limits: StepLimits
     certainty: float
     targets: Targets | None  # under the paper's rule
 
     def mode_of(self, density: Density, x: Point) -> Int[Array, ""]:
         """For use under the caller's own ``jit`` and ``vmap``."""
-        near = self.drawn_in(x)
+        near = self.horizon.drawn_in(x)[0]
         seen = _look(self, density, near)
         start = _start(self, _entry(self, density, near, seen.home))
         certain = _ended(start.climber, seen.certain)
@@ -61,19 +60,6 @@ class BasinFinder:
             _Ascent(certain, seen.home, seen.mode),
         )
         return jax.lax.while_loop(_ascending, functools.partial(_ascend, self, density), start).mode
-
-    def is_far(self, x: AnyArray) -> Bool[Array, ""]:
-        return jnp.any(jnp.abs(x) > jnp.broadcast_to(self.reach, x.shape))
-
-    def drawn_in(self, x: Point) -> Point:
-        """Far away the widest component holds everything, so come towards the nearest centre."""
-        seen = x / jnp.maximum(jnp.max(jnp.abs(x) / self.reach) / _HORIZON, 1)
-        centre = self.centres.place(self.centres.nearest(seen))
-        outside = jnp.abs(seen) > self.reach
-        room = (jnp.sign(seen) * self.reach - centre) / jnp.where(outside, seen - centre, 1)
-        return jnp.where(
-            outside.any(), centre + jnp.where(outside, room, 1).min() * (seen - centre), x
-        )
 
 
 def certainty_for(n_features: int, papers_rule: bool) -> float:
@@ -94,18 +80,14 @@ def basins_of(
     slots: int = 0,
 ) -> BasinFinder:
     """Return the basins of a mixture in the graph's coordinates, padded to any ``slots``."""
-    reach = np.max(np.abs(mixture.centres) + _REACH * mixture.widths, axis=0)
-    if mixture.periods is not None:
-        reach = np.maximum(reach, mixture.periods)
     modes = pad(component_modes, slots or len(component_modes)).astype(float)
-    centres, limits = Centres.of(mixture, slots), modal_em_limits(step_size)
+    limits = modal_em_limits(step_size)
     if certainty < 1:
         unstretched = dataclasses.replace(limits, first_length=0.0, longest=0.0)
-        return BasinFinder(modes, centres, reach, unstretched, certainty, None)
+        return BasinFinder(modes, Horizon.of(mixture, 1), unstretched, certainty, None)
     targets = Targets(graph.modes, capture_radii(graph.modes, graph.saddles))
     targets = targets.padded(capacity(len(graph.modes), slots)) if slots else targets
-    # Equal components keep their order however far away a row is.
-    return BasinFinder(modes, centres, _HORIZON * reach, limits, 1.0, targets)
+    return BasinFinder(modes, Horizon.of(mixture, _PAPERS_HORIZON), limits, 1.0, targets)
 
 
 @record
@@ -187,7 +169,7 @@ def cluster_shares(
     basins: BasinFinder, density: Density, mode_clusters: AnyArray, zeros: AnyArray, x: Point
 ) -> Float[Array, " k"]:
     """Return each cluster's share of the density, added to ``zeros``. A far row is drawn in."""
-    near = basins.drawn_in(x)
+    near = basins.horizon.drawn_in(x)[0]
     home = density.home_of(near)
     modes = density.of_members(basins.component_modes, home).astype(int)
     clusters = jnp.asarray(mode_clusters)[modes].astype(int)
@@ -206,16 +188,15 @@ def _leaders(entries: Float[Array, "n d"]) -> Int[Array, " n"]:
 def label_kernel(shared: PyTree, points: Array, plan: Plan) -> tuple[Array, Array, Array]:
     """Return each point's mode and log-density, and whether its ascent failed to finish."""
     basins, density = shared
-    chex.assert_shape(points, (None, len(basins.reach)))
-    near = jax.lax.cond(
-        basins.is_far(points), lambda: map_lanes(basins.drawn_in, points, plan), lambda: points
-    )
+    chex.assert_shape(points, (None, len(basins.horizon.reach)))
 
     def first_look(x: Point) -> tuple[_Sight, Array]:
-        seen = _look(basins, density, x)
-        return seen, _entry(basins, density, x, seen.home)
+        near, rise = basins.horizon.drawn_in(x)
+        seen = _look(basins, density, near)
+        lowered = dataclasses.replace(seen, log_density=seen.log_density - rise)
+        return lowered, _entry(basins, density, near, seen.home)
 
-    seen, entries = map_lanes(first_look, near, plan)
+    seen, entries = map_lanes(first_look, points, plan)
     own = jnp.arange(len(points))
     leaders = own if basins.targets is None else _leaders(entries)
     needed = jnp.zeros(len(own), bool).at[leaders].max(~seen.certain)

@@ -43,7 +43,7 @@ class Located:
     """What a pass learns of the rows."""
 
     modes: Int[np.ndarray, " n"]
-    log_density: Float[np.ndarray, " n"]  # a row beyond every component may be given too much
+    log_density: Float[np.ndarray, " n"]  # only approximate for a row beyond every component
     cells: Cells | None  # of a ``LossTable``
 
 

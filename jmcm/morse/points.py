@@ -50,7 +50,7 @@ def _crowded(places: Points, metric: AnyArray, radii: np.ndarray) -> Int[np.ndar
     distances, nearest = KDTree(places).query(places, range(1, _NEAR_COPIES + 2))
     with np.errstate(invalid="ignore"):
         close = distances * flattest[:, None] <= radii[:, None]
-    return np.unique(nearest[close & close[:, 1:2]])
+    return np.union1d(np.flatnonzero(close[:, 1]), nearest[close & close[:, 1:2]])
 
 
 def first_copies(found: Search, n_known: int, space: Space) -> Int[np.ndarray, " n"]:

@@ -22,6 +22,7 @@ from jmcm.rows.hashing import distinct_keys, lottery_number
 from jmcm.rows.source import Block
 
 REMOTEST = 1e7  # in spreads; one row farther out would swamp the sums of all the others
+_CELL_BITS = 15
 _SURELY = 1e-12  # multiplies the ticket of a row that must be kept
 
 Rater = Callable[[Point], tuple[Array, Array]]
@@ -29,21 +30,22 @@ Rater = Callable[[Point], tuple[Array, Array]]
 
 
 def ticket_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, ...]:
-    """Return each point's lottery number over its importance, that importance, its cell, and
-    a second number that tells it from any other point with the same ticket.
+    """Return each point's lottery number over its importance, that importance, and a tag.
+
+    The tag's low bits are its cell, and the rest tell it from another with the same ticket.
     """
     (rate, seed), (points, weights) = shared, block
     importance, cell = map_lanes(lambda x: rate(jnp.clip(x, -REMOTEST, REMOTEST)), points, plan)
     numbers, marks = (jax.vmap(lottery_number, (0, None))(points, s) for s in (seed, ~seed))
-    return jnp.where(weights > 0, numbers / importance, jnp.inf), importance, cell, marks
+    tags = (marks * 0xFFFF).astype(jnp.int32) << _CELL_BITS | cell.astype(jnp.int32)
+    return jnp.where(weights > 0, numbers / importance, jnp.inf), importance, tags
 
 
 @record
 class _Entries:
     tickets: Float[np.ndarray, " n"]
     importance: Float[np.ndarray, " n"]
-    cells: Int[np.ndarray, " n"]
-    marks: Float[np.ndarray, " n"]
+    tags: Int[np.ndarray, " n"]
     rows: np.ndarray  # their positions, or their points
     weights: Weights
 
@@ -51,7 +53,7 @@ class _Entries:
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     def keys(self) -> np.ndarray:
-        return np.column_stack([self.tickets, self.marks]).astype(np.float32).view(np.uint64)[:, 0]
+        return self.tags.astype(np.int64) << 32 | self.tickets.astype(np.float32).view(np.int32)
 
     def lowest(self, count: int, cutoff: float) -> tuple["_Entries", float]:
         """Pool the copies of each row, keep at most ``count``, and return the new cutoff."""
@@ -62,6 +64,10 @@ class _Entries:
         low = np.flatnonzero(tickets < cutoff)
         kept = self.take(first[low])
         return dataclasses.replace(kept, weights=np.bincount(codes, self.weights)[low]), cutoff
+
+
+def _cells(tags: np.ndarray) -> np.ndarray:
+    return np.bitwise_and(tags, (1 << _CELL_BITS) - 1, dtype=np.intp)
 
 
 def _joined(parts: list[_Entries]) -> _Entries:
@@ -100,11 +106,11 @@ def draw_by_importance(
     shared = rate, engine.share(hosts.agree(np.uint32(rng.integers(1 << 32))))
     plan, totals, cutoff = projector.plan(cost), np.zeros(n_cells), np.inf
     parts: list[_Entries] = []
-    for where, (tickets, importance, cells, marks) in projector.stream(
+    for where, (tickets, importance, tags) in projector.stream(
         task, lambda block: engine.run(ticket_kernel, shared, block, plan)
     ):
         totals += np.bincount(
-            cells, None if source.weights is None else source.weights[where], n_cells
+            _cells(tags), None if source.weights is None else source.weights[where], n_cells
         )
         if heavy is not None:
             boost = np.where(heavy[where], _SURELY, 1).astype(tickets.dtype)
@@ -112,9 +118,7 @@ def draw_by_importance(
         low = np.flatnonzero(tickets < cutoff)
         rows = where.start + low
         parts.append(
-            _Entries(
-                tickets[low], importance[low], cells[low], marks[low], rows, source.weights_of(rows)
-            )
+            _Entries(tickets[low], importance[low], tags[low], rows, source.weights_of(rows))
         )
         if sum(len(part.rows) for part in parts) > 3 * size:
             kept, cutoff = _joined(parts).lowest(size, cutoff)
@@ -131,5 +135,5 @@ def draw_by_importance(
     # An order that depends neither on that of the rows nor on their hosts.
     kept = kept.take(np.argsort(kept.keys()))
     chances = cutoff * kept.importance.astype(float)
-    weights = calibrated(kept.weights, chances, kept.cells, hosts.add(totals)[0])
+    weights = calibrated(kept.weights, chances, _cells(kept.tags), hosts.add(totals)[0])
     return Drawn(kept.rows[weights > 0].astype(float), weights[weights > 0], np.isinf(cutoff))

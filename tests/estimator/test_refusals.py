@@ -7,7 +7,7 @@ from sklearn.exceptions import NotFittedError
 import jmcm
 from jmcm.density.shared import fit, path
 from jmcm.morse import modes
-from jmcm.pipeline import fitting
+from jmcm.pipeline import fitting, streaming
 from tests.helpers import two_blobs
 
 B, _ = two_blobs()
@@ -111,7 +111,8 @@ def test_an_interrupted_fit_leaves_the_earlier_one(monkeypatch, method):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(fitting, "Labeller", interrupt)
+    monkeypatch.setattr(fitting, "with_rows", interrupt)
+    monkeypatch.setattr(streaming, "with_rows", interrupt)
     with pytest.raises(KeyboardInterrupt):
         getattr(est, method)(B[:, :1] if method == "fit" else table + 1)
     np.testing.assert_array_equal(est.predict(table), labels)

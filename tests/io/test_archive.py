@@ -24,7 +24,7 @@ def test_a_loaded_model_answers_as_the_saved_one(tmp_path):
         np.testing.assert_array_equal(getattr(loaded, method)(table), getattr(est, method)(table))
     for method in ("summary", "merge_table", "mode_table", "saddle_table"):
         pd.testing.assert_frame_equal(getattr(loaded, method)(), getattr(est, method)())
-    assert loaded.partial_fit(table[:20]).summary()["size"].sum() == 220
+    assert loaded.partial_fit(table[:20]).summary()[["size", "noise"]].to_numpy().sum() == 220
 
 
 def test_a_model_loads_in_a_process_with_other_devices_and_precision(circles, tmp_path):
@@ -134,7 +134,8 @@ def test_a_model_of_version_1_can_be_saved_again_and_updated(tmp_path):
     est.save(tmp_path / "model")
     np.testing.assert_array_equal(jmcm.load(tmp_path / "model").predict(rows), est.predict(rows))
     before = est.summary()["size"].sum()
-    assert est.partial_fit(rows[:3]).summary()["size"].sum() == pytest.approx(before + 3)
+    after = est.partial_fit(rows[:3]).summary()
+    assert after["size"].sum() + after["noise"].sum() == pytest.approx(before + 3)
 
 
 def test_a_failed_save_leaves_the_old_file(blobs, tmp_path, monkeypatch):

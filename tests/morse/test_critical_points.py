@@ -76,10 +76,12 @@ def test_saddles_have_one_rising_axis_lie_below_their_modes_and_connect_them(see
 @jax.vmap
 def _heights_on_the_way(mixture, limits, point):
     def step(state, _):
-        state = ascent._step(mixture, limits, state)
+        state = ascent.step_up(
+            limits, state, ascent._survey(mixture, ascent.next_point(limits, state))
+        )
         return state, mixture(state.point)
 
-    return jax.lax.scan(step, ascent._start(limits, point), length=60)[1]
+    return jax.lax.scan(step, ascent.start_climb(limits, point), length=60)[1]
 
 
 @given(seeds, st.sampled_from([modal_em_limits(1.0), modal_em_limits(0.3), flow_limits(1.0)]))
