@@ -1,8 +1,6 @@
 """What all the rows buy: rare types, thousands of clusters, and accuracy and time against n."""
 
-import argparse
 import functools
-from collections.abc import Callable
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,7 +9,7 @@ import pandas as pd
 
 import jmcm
 from benchmarks import data, peers
-from benchmarks.report import show, timed
+from benchmarks.report import run_parts, show, timed
 
 SEEDS = (0, 1, 2)
 _PICTURE = Path(__file__).parents[1] / "docs" / "rows.png"
@@ -100,14 +98,5 @@ def sweep() -> None:
     figure.savefig(_PICTURE, dpi=110)
 
 
-def main() -> None:
-    parts: dict[str, Callable[[], None]] = {part.__name__: part for part in (rare, many, sweep)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    only = parser.parse_args().only
-    for name in [only] if only else parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, rare, many, sweep)

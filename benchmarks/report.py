@@ -1,5 +1,6 @@
 """Timing, and printing tables."""
 
+import argparse
 import os
 import resource
 import sys
@@ -40,3 +41,13 @@ def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
     print(
         table.to_string(index=False, na_rep="", float_format=f"{{:.{digits}f}}".format), flush=True
     )
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Run a benchmark's parts in order, or the one that ``--only`` names."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", choices=[part.__name__ for part in parts])
+    only = parser.parse_args().only
+    for part in parts:
+        if only in (None, part.__name__):
+            part()

@@ -1,6 +1,5 @@
 """Large samples: speed beside the peers, accuracy, memory, and the rate of the ascent kernel."""
 
-import argparse
 import functools
 import multiprocessing
 import tempfile
@@ -14,7 +13,7 @@ import pandas as pd
 
 import jmcm
 from benchmarks import data, peers
-from benchmarks.report import peak_bytes, show, timed
+from benchmarks.report import peak_bytes, run_parts, show, timed
 from jmcm.density.shared.mixture import ScaledMixture
 
 
@@ -117,15 +116,6 @@ def kernel() -> None:
     show("Billions of row-component pairs a second", pd.DataFrame(rows), digits=2)
 
 
-def main() -> None:
-    # Memory goes first: a child's peak starts from its parent's size.
-    parts = {part.__name__: part for part in (memory, kernel, real, generated)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    only = parser.parse_args().only
-    for name in [only] if only else parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    # Memory goes first: a child's peak starts from its parent's size.
+    run_parts(__doc__, memory, kernel, real, generated)

@@ -99,7 +99,7 @@ def cluster_density(
     period : float or sequence, optional
         The period of every column, or of each, with None for a plain one.
     sphere : bool
-        Whether the density lives on the unit sphere, as the rows then must.
+        Whether the density lives on the sphere of radius 1, as the rows then must.
 
     Examples
     --------

@@ -20,7 +20,7 @@ class Candidate:
     """A mixture in the summary's coordinates, and how its fit went."""
 
     mixture: Mixture | LocalMixture
-    log_likelihood: float  # for each unit of weight
+    log_likelihood: float  # its weighted mean over the rows
     aicc: float
     penalty: float  # AICc's, in the units of the log-likelihood
     converged: bool

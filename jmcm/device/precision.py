@@ -20,7 +20,7 @@ def working_eps() -> float:
 
 
 def finest_scale() -> float:
-    """Return the narrowest kernel that coordinates of unit spread resolve without reaching FAR."""
+    """Return the narrowest kernel that coordinates of spread 1 resolve without reaching FAR."""
     return max(working_eps(), 1e3 / FAR)
 
 

@@ -61,6 +61,7 @@ class Grower:
     limit: str | None = None  # what has cut the search short
     n_examined: int = 0  # the components that the evidence was drawn for
     n_rows: int = 0
+    starved: bool = False  # whether a split paid well, on too few rows to keep
     rows: np.ndarray = dataclasses.field(init=False)  # those of the active components
 
     def grow(self, start: LocalMixture, report: Report) -> Growth:
@@ -119,9 +120,8 @@ class Grower:
             crowded = self.count * _ROWS_EACH > 4 * self.n_rows
             return _Step.LOOK if outgrown and crowded else _Step.ROUND
         if not (self.reviewed or self.complete) and self.count > self.n_examined:
-            return (
-                _Step.REVIEW
-            )  # Settled components have new neighbours, and rows may have strayed.
+            # Settled components have new neighbours, and rows may have strayed.
+            return _Step.REVIEW
         return _Step.LOOK if outgrown and self.starved else _Step.DONE
 
     def _whole(self) -> LocalMixture:

@@ -20,10 +20,14 @@ def em_step(
     shares = jax.vmap(scaled.gaussians().shares)(points)
     if wide:
         shares = shares * weights[:, None]
-        gaps = points[:, None, :] - scaled.centres[None, :, :]
         mass = shares.sum(axis=0)
-        pull = jnp.sum(shares[:, :, None] * gaps, axis=0)
-        squares = jnp.sum(shares[:, :, None] * gaps * gaps, axis=0)
+
+        def along(axis: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            gaps = axis[0][:, None] - axis[1][None, :]
+            return jnp.sum(shares * gaps, axis=0), jnp.sum(shares * gaps * gaps, axis=0)
+
+        # One axis at a time, so that nothing of size rows × components × axes is held.
+        pull, squares = (sums.T for sums in jax.lax.map(along, (points.T, scaled.centres.T)))
     else:
         terms = jnp.concatenate([jnp.ones_like(points[:, :1]), points, points**2], axis=1)
         sums = matmul((terms * weights[:, None]).T, shares).T
