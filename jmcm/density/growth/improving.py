@@ -17,6 +17,7 @@ from jmcm.density.tiles import Tiling, table_of
 from jmcm.device.padding import coarse_capacity
 
 _STEPS = 3
+_STILL = 1e-4  # nats a row, in one step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +44,7 @@ def improve(
     n_calls: int,
     rng: np.random.Generator,
 ) -> Improved:
-    """Fit components to ``rows``, by a few steps for each of ``n_calls``."""
+    """Fit components to ``rows``, by a few steps for each of up to ``n_calls``."""
     engine, points, slots = fitter.engine, fitter.points, coarse_capacity(len(mixture.centres))
     tiling = Tiling.near(points, rows, mixture, find_members(mixture, engine, slots), slots, engine)
     fitter.exact |= mixture.needs_differences
@@ -51,9 +52,11 @@ def improve(
     start = np.exp(mixture.log_weights), mixture.centres, mixture.covariances
     moments = engine.share(Moments.exactly(*start, slots))
     steps = engine.share((np.zeros(_STEPS, bool), Options(1.0 - fitter.diagonal, False)))
-    for _ in range(n_calls):
+    for call in range(1, n_calls + 1):
         last, history = em_kernel(layout, points, tiling, moments, *steps)
         moments = last.moments
+        if call < n_calls and np.diff(engine.fetch(history))[-1] < _STILL:
+            break
     seed = engine.share(np.uint32(rng.integers(1 << 32)))
     drawn = draw_owners(layout, tiling.parts(points), last.mixture, seed)
     last, history, drawn = engine.fetch((last, history, drawn))

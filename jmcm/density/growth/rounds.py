@@ -6,6 +6,7 @@ costs what is still in doubt. At the end, EM moves all the components together.
 
 import dataclasses
 import enum
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -28,7 +29,8 @@ _FEWEST_EXAMINED = 1 << 16
 _FEWEST_VALUES, _MOST_VALUES = 1 << 18, 1 << 25
 _ROWS_EACH = 64  # in new evidence; it is drawn again when a quarter of that is left
 _CHANCES = 2  # for a component whose trial nearly paid
-_LAST_CALLS = 32  # over d²: components on a line or a plane overlap most, and move most slowly
+# Long EM smooths the ripples in large groups, so the last gets as many calls as this work buys.
+_LAST_MONOMIALS, _MOST_LAST_CALLS = 1 << 23, 8
 
 Examine = Callable[[LocalMixture, int], Evidence]
 """Scores all the rows under a mixture, and returns up to that many."""
@@ -84,7 +86,8 @@ class Grower:
 
     def _finish(self) -> Growth:
         fitter, mixture, rows = self.fitter, self._whole(), np.arange(self.n_rows)
-        n_calls = max(_LAST_CALLS // fitter.summary.n_features**2, 1)
+        monomials = self.n_rows * math.comb(fitter.summary.n_features + 2, 2)
+        n_calls = min(max(_LAST_MONOMIALS // monomials, 1), _MOST_LAST_CALLS)
         for _ in range(MOST_EXTRA_CALLS):
             final = improve(fitter, mixture, rows, n_calls, self.rng)
             mixture, n_calls = final.mixture, 1
