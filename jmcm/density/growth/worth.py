@@ -19,6 +19,8 @@ _FEWEST_ROWS = 4
 _MARKUP = 2
 _NEW_PEAK = 3  # nats
 _MUCH = 0.002  # nats a row, times d³: in many dimensions, components are dear and seldom needed
+# Shares of the price and of that gain: curves need finer tiling than a good estimate does.
+_IN_THE_PLANE = 0.5, 0.25
 _PATH = np.linspace(0, 1, 33)[:, None, None]
 
 
@@ -64,10 +66,12 @@ class Trials:
             self.gains - np.sum(self.masses * np.minimum(self.ridge_gains, most), axis=2)
             for most in (np.inf, d * np.log(2))
         )
-        price = bar * _MARKUP * self.prices
-        peaked = (beyond_a_curve > price) & (self.prominences > bar * _NEW_PEAK)
-        wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * _MUCH * d**3 * mass)
-        return peaked | (wanted & (coarse > price))
+        peaked = (beyond_a_curve > bar * _MARKUP * self.prices) & (
+            self.prominences > bar * _NEW_PEAK
+        )
+        cheaper, less = _IN_THE_PLANE if d == 2 else (1, 1)
+        wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * less * _MUCH * d**3 * mass)
+        return peaked | (wanted & (coarse > bar * cheaper * _MARKUP * self.prices))
 
     def best(self) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
         """Return the pair to keep for each parent, and its profit; zero if none is worth it."""
