@@ -133,7 +133,7 @@ class Grower:
     def _round(self) -> None:
         now = improve(self.fitter, self.active, self.rows, 1, self.rng)
         trials = try_splits(self.fitter, now.mixture, now.last.prior, now.owners, self.rng)
-        best, profits = trials.best()
+        best, profits = trials.best(crowded=self.count >= MOST_DENSE)
         split, room = profits > 0, max(MOST_COMPONENTS - self.count, 0)
         self.starved |= bool(np.any(trials.worthwhile(2).any(axis=1) & ~split))
         if split.sum() > room:

@@ -21,6 +21,7 @@ _NEW_PEAK = 3  # nats
 _MUCH = 0.002  # nats a row, times d³: in many dimensions, components are dear and seldom needed
 # Shares of the price and of that gain: curves need finer tiling than a good estimate does.
 _IN_THE_PLANE = 0.5, 0.25
+_PEEL = 1 / 8  # of its parent
 _PATH = np.linspace(0, 1, 33)[:, None, None]
 
 
@@ -73,11 +74,18 @@ class Trials:
         wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * less * _MUCH * d**3 * mass)
         return peaked | (wanted & (coarse > bar * cheaper * _MARKUP * self.prices))
 
-    def best(self) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
+    def best(self, crowded: bool) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
         """Return the pair to keep for each parent, and its profit; zero if none is worth it."""
         ample = self.counts.min(axis=2) >= _FEWEST_ROWS - 0.5
         profits = np.where(self.worthwhile() & ample, self.gains - self.prices, 0)
         # A new peak goes first, or halving its parent might cut through it.
         peaked = (profits > 0) & (self.prominences > _NEW_PEAK)
         profits = np.where(peaked | ~peaked.any(axis=1, keepdims=True), profits, 0)
+        if crowded:
+            # Among thousands of groups, peeling one off in each round would take too many rounds.
+            shares = self.masses.min(axis=2) / (self.masses.sum(axis=2) + 1e-300)
+            halve = peaked.any(axis=1) & ~(peaked & (shares > _PEEL)).any(axis=1) & ample[:, 0]
+            halve &= self.gains[:, 0] > self.prices[:, 0]
+            profits[halve] = 0
+            profits[halve, 0] = (self.gains - self.prices)[halve, 0]
         return profits.argmax(axis=1), profits.max(axis=1)
