@@ -53,7 +53,10 @@ def many() -> None:
     for n_rows, k, d in ((500_000, 1000, 4), (500_000, 3000, 6), (1_000_000, 10_000, 6)):
         X, y = data.blobs(n_rows, k, d)
         models, seconds = _fits(X)
-        row = {"data": f"{k:,} groups, {n_rows:,} × {d}", "k": [m.n_clusters_ for m in models]}
+        row: dict[str, object] = {
+            "data": f"{k:,} groups, {n_rows:,} × {d}",
+            "k": [m.n_clusters_ for m in models],
+        }
         row |= {"ARI": np.mean([data.ari(y, m.labels_) for m in models]), "seconds": seconds}
         for run in peers.installed("Genie").values():
             labels, theirs = _peer(run, X, k)
