@@ -120,8 +120,8 @@ class Grower:
         """Evidence that was drawn for a far coarser mixture may be too thin for this one."""
         outgrown = not self.complete and self.count > 2 * max(self.n_examined, MOST_DENSE)
         if len(self.rows):
-            crowded = self.count * _ROWS_EACH > 4 * self.n_rows
-            return _Step.LOOK if outgrown and crowded else _Step.ROUND
+            thin = self.count * _ROWS_EACH > 4 * self.n_rows
+            return _Step.LOOK if outgrown and thin else _Step.ROUND
         if not (self.reviewed or self.complete) and self.count > self.n_examined:
             # Settled components have new neighbours, and rows may have strayed.
             return _Step.REVIEW
@@ -133,13 +133,16 @@ class Grower:
     def _round(self) -> None:
         now = improve(self.fitter, self.active, self.rows, 1, self.rng)
         trials = try_splits(self.fitter, now.mixture, now.last.prior, now.owners, self.rng)
-        best, profits = trials.best(crowded=self.count >= MOST_DENSE)
+        crowded = self.count >= MOST_DENSE
+        best, profits = trials.best(crowded)
         split, room = profits > 0, max(MOST_COMPONENTS - self.count, 0)
-        self.starved |= bool(np.any(trials.worthwhile(2).any(axis=1) & ~split))
+        self.starved |= bool(np.any(trials.worthwhile(crowded, 2).any(axis=1) & ~split))
         if split.sum() > room:
             self.limit = f"{MOST_COMPONENTS:,} components"
             split[np.argsort(-profits)[room:]] = False
-        chances = (self.chances[now.live] - 1) * (trials.worthwhile(0.5).any(axis=1) & ~split)
+        chances = (self.chances[now.live] - 1) * (
+            trials.worthwhile(crowded, 0.5).any(axis=1) & ~split
+        )
         halves = trials.pairs.take((np.flatnonzero(split), best[split]))
         halves = dataclasses.replace(halves, periods=now.mixture.periods)
         self.settled.append(now.mixture.take(~split & (chances == 0)))

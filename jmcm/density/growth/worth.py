@@ -60,8 +60,11 @@ class Trials:
         ridges = RIDGE * np.mean(self.parents.widths**2, axis=1)[:, None, None]
         return 0.5 * ridges * np.maximum(np.sum(self.pairs.whiteners**2, axis=(3, 4)) - before, 0)
 
-    def worthwhile(self, bar: float = 1) -> Bool[np.ndarray, "s r"]:
-        """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high."""
+    def worthwhile(self, crowded: bool, bar: float = 1) -> Bool[np.ndarray, "s r"]:
+        """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high.
+
+        A ``crowded`` mixture has as many components as the summary could have given it.
+        """
         d, mass = self.pairs.centres.shape[-1], self.masses.sum(axis=2)
         coarse, beyond_a_curve = (
             self.gains - np.sum(self.masses * np.minimum(self.ridge_gains, most), axis=2)
@@ -70,14 +73,14 @@ class Trials:
         peaked = (beyond_a_curve > bar * _MARKUP * self.prices) & (
             self.prominences > bar * _NEW_PEAK
         )
-        cheaper, less = _IN_THE_PLANE if d == 2 else (1, 1)
+        cheaper, less = _IN_THE_PLANE if d == 2 and not crowded else (1, 1)
         wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * less * _MUCH * d**3 * mass)
         return peaked | (wanted & (coarse > bar * cheaper * _MARKUP * self.prices))
 
     def best(self, crowded: bool) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
         """Return the pair to keep for each parent, and its profit; zero if none is worth it."""
         ample = self.counts.min(axis=2) >= _FEWEST_ROWS - 0.5
-        profits = np.where(self.worthwhile() & ample, self.gains - self.prices, 0)
+        profits = np.where(self.worthwhile(crowded) & ample, self.gains - self.prices, 0)
         # A new peak goes first, or halving its parent might cut through it.
         peaked = (profits > 0) & (self.prominences > _NEW_PEAK)
         profits = np.where(peaked | ~peaked.any(axis=1, keepdims=True), profits, 0)
