@@ -61,11 +61,7 @@ def _write_rows(path: Path, n_rows: int, n_features: int) -> None:
     if n_features == 8:
         np.save(path, data.gaussians(n_rows, dtype=np.float32)[0])
         return
-    topics, rng = data.embeddings(n_topics=10)[0], np.random.default_rng(0)
-    X = np.lib.format.open_memmap(path, "w+", np.float16, (n_rows, n_features))
-    for start in range(0, n_rows, len(topics)):
-        X[start : start + len(topics)] = topics + 0.02 * rng.standard_normal(topics.shape, "f4")
-    X.flush()
+    np.save(path, data.embeddings(n_rows, n_features, n_topics=10)[0].astype(np.float16))
 
 
 def _fit_mapped(path: Path) -> dict[str, object]:

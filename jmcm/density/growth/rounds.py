@@ -63,7 +63,7 @@ class Grower:
     limit: str | None = None  # what has cut the search short
     n_examined: int = 0  # the components that the evidence was drawn for
     n_rows: int = 0
-    starved: bool = False  # whether a split paid well, on too few rows to keep
+    starved: bool = False  # whether a clear peak was seen, on too few rows to keep
     rows: np.ndarray = dataclasses.field(init=False)  # those of the active components
 
     def grow(self, start: LocalMixture, report: Report) -> Growth:
@@ -136,7 +136,7 @@ class Grower:
         crowded = self.count >= MOST_DENSE
         best, profits = trials.best(crowded)
         split, room = profits > 0, max(MOST_COMPONENTS - self.count, 0)
-        self.starved |= bool(np.any(trials.worthwhile(crowded, 2).any(axis=1) & ~split))
+        self.starved |= bool(np.any(trials.peaked(2).any(axis=1) & ~split))
         if split.sum() > room:
             self.limit = f"{MOST_COMPONENTS:,} components"
             split[np.argsort(-profits)[room:]] = False

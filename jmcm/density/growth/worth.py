@@ -60,22 +60,22 @@ class Trials:
         ridges = RIDGE * np.mean(self.parents.widths**2, axis=1)[:, None, None]
         return 0.5 * ridges * np.maximum(np.sum(self.pairs.whiteners**2, axis=(3, 4)) - before, 0)
 
+    def peaked(self, bar: float) -> Bool[np.ndarray, "s r"]:
+        """Return the pairs that make a new peak, and gain more than halving a curve would."""
+        of_a_curve = np.minimum(self.ridge_gains, self.pairs.centres.shape[-1] * np.log(2))
+        gains = self.gains - np.sum(self.masses * of_a_curve, axis=2)
+        return (gains > bar * _MARKUP * self.prices) & (self.prominences > bar * _NEW_PEAK)
+
     def worthwhile(self, crowded: bool, bar: float = 1) -> Bool[np.ndarray, "s r"]:
         """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high.
 
         A ``crowded`` mixture has as many components as the summary could have given it.
         """
         d, mass = self.pairs.centres.shape[-1], self.masses.sum(axis=2)
-        coarse, beyond_a_curve = (
-            self.gains - np.sum(self.masses * np.minimum(self.ridge_gains, most), axis=2)
-            for most in (np.inf, d * np.log(2))
-        )
-        peaked = (beyond_a_curve > bar * _MARKUP * self.prices) & (
-            self.prominences > bar * _NEW_PEAK
-        )
+        coarse = self.gains - np.sum(self.masses * self.ridge_gains, axis=2)
         cheaper, less = _IN_THE_PLANE if d == 2 and not crowded else (1, 1)
         wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * less * _MUCH * d**3 * mass)
-        return peaked | (wanted & (coarse > bar * cheaper * _MARKUP * self.prices))
+        return self.peaked(bar) | (wanted & (coarse > bar * cheaper * _MARKUP * self.prices))
 
     def best(self, crowded: bool) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
         """Return the pair to keep for each parent, and its profit; zero if none is worth it."""
