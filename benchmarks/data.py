@@ -160,6 +160,5 @@ def best_f1(members: np.ndarray, labels: np.ndarray) -> float:
     """Return the F1 of the cluster that best matches the marked rows."""
     clusters = labels - labels.min()
     sizes = np.bincount(clusters)
-    return float(
-        np.max(2 * np.bincount(clusters[members], None, len(sizes)) / (sizes + members.sum()))
-    )
+    found = np.bincount(clusters[members], None, len(sizes))
+    return float(np.max(2 * found / np.maximum(sizes + members.sum(), 1)))
