@@ -1,7 +1,7 @@
 """The basin of a row: it climbs by Modal EM until its mode is certain.
 
-That is so once one mode's components hold nine tenths of its density, which for most rows is at
-once. Under the paper's rule no share is enough, and a row climbs until it is beside a mode.
+That is so once one mode's components hold enough of its density (``certainty_for``), which for most
+rows is at once. Under the paper's rule no share is enough: a row climbs until it is beside a mode.
 """
 
 import dataclasses
@@ -113,9 +113,8 @@ def _verdict(
         return basins.targets.nearest(x)
     modes = density.of_members(basins.component_modes, home)
     mode = jnp.where(odds >= 1, modes, 0).max()
-    return mode.astype(jnp.int32), jnp.where(
-        modes == mode, odds, 0
-    ).sum() >= basins.certainty * odds.sum()
+    held = jnp.where(modes == mode, odds, 0).sum()
+    return mode.astype(jnp.int32), held >= basins.certainty * odds.sum()
 
 
 def _look(basins: BasinFinder, density: Density, x: Point) -> _Sight:

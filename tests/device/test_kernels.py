@@ -119,6 +119,7 @@ def test_rows_go_to_the_device_once_a_pass_and_a_jax_array_stays_there(monkeypat
         sent, fetched = (whole - half) / X[::2].size
         assert 2.7 < sent < 3.3 if form is np.asarray else sent < 0.3
         assert fetched < most_fetched
+        assert form is jnp.asarray or whole[0] / X.size > 3
     np.testing.assert_array_equal(*labels.values())
 
 
