@@ -73,10 +73,9 @@ class Gaussians:
         log_peaks = log_weights - 0.5 * centres.shape[1] * math.log(2 * math.pi)
         if whiteners is None:
             return cls(centres.T, log_peaks, None, periods)
-        xp, product = (np, np.matmul) if isinstance(whiteners, np.ndarray) else (jnp, matmul)
+        xp = np if isinstance(whiteners, np.ndarray) else jnp
         log_roots = xp.log(xp.abs(xp.diagonal(whiteners, axis1=1, axis2=2))).sum(axis=1)
-        precisions = product(whiteners.swapaxes(1, 2), whiteners).transpose(1, 2, 0)
-        return cls(centres.T, log_peaks + log_roots, precisions, periods)
+        return cls(centres.T, log_peaks + log_roots, _precisions(whiteners), periods)
 
     def __call__(self, x: Point) -> Scalar:
         return self.weigh(x)[0]
@@ -101,7 +100,8 @@ class Gaussians:
         """Return ``log_joint`` with the points last, which is quicker if components are few."""
         if self.expansion is None:
             return jax.vmap(self.log_joint, 1, 1)(points)
-        return -0.5 * matmul(self.expansion.T, monomials(points)) + self.log_peaks[:, None]
+        squares = matmul(_contiguous(self.expansion.T), monomials(points))
+        return self.log_peaks[:, None] - 0.5 * squares
 
     def squares(self, x: Point) -> _Logs:
         """Return the squared distance from each centre, in that component's deviations."""
@@ -161,6 +161,16 @@ class Gaussians:
         if self.centres.shape[1] <= _FEW_COMPONENTS:
             return _unrolled_product(self.precisions, self.centres)
         return (self.precisions * self.centres[:, None, :]).sum(axis=0)
+
+
+def _precisions(whiteners: Float[AnyArray, "l d d"]) -> Any:
+    """Return each ``WᵀW``, with the components last."""
+    if isinstance(whiteners, np.ndarray):
+        return (whiteners.swapaxes(1, 2) @ whiteners).transpose(1, 2, 0)
+    if whiteners.shape[1] > _SOME_AXES:
+        return matmul(whiteners.swapaxes(1, 2), whiteners).transpose(1, 2, 0)
+    # A CPU would call a library for each small product.
+    return sum(row[:, None] * row[None, :] for row in whiteners.transpose(1, 2, 0))
 
 
 def _unrolled_product(matrices: AnyArray, vectors: AnyArray) -> Any:

@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, Point, PyTree, Scalar, record
+from jmcm.density.centres import Centres
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local.mixture import LocalMixture
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import least_position, map_lanes
+from jmcm.device.lanes import greatest_positions, least_position, map_lanes
 from jmcm.device.padding import pad, slots_for
 from jmcm.device.plan import Plan
 
@@ -26,31 +27,6 @@ MOST_DENSE = 256
 
 Members = Int[np.ndarray, "l k"]
 """The neighbourhood of each component. With no columns, every point meets every component."""
-
-
-@record
-class Centres:
-    """Finds a point's nearest centre, with each axis measured in typical deviations."""
-
-    spheres: Gaussians
-    widths: Float[AnyArray, " d"]
-
-    @classmethod
-    def of(cls, mixture: LocalMixture, slots: int = 0) -> "Centres":
-        widths = np.exp(np.log(mixture.widths).mean(axis=0))
-        centres = pad(np.asarray(mixture.centres), slots or len(mixture.centres)) / widths
-        periods = None if mixture.periods is None else mixture.periods / widths
-        return cls(Gaussians(centres.T, np.zeros(len(centres)), None, periods), widths)
-
-    def squares(self, x: Point, among: Array | None = None) -> Float[Array, " l"]:
-        spheres = self.spheres
-        if among is not None:
-            spheres = dataclasses.replace(spheres, centres=jnp.asarray(spheres.centres)[:, among])
-        return spheres.squares(x / self.widths)
-
-    def nearest(self, x: Point) -> Int[Array, ""]:
-        # Padding copies the first centre, and never wins that tie.
-        return least_position(self.squares(jax.lax.stop_gradient(x)))
 
 
 def by_component(density: Gaussians) -> Gaussians:
@@ -123,10 +99,10 @@ def members_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Int[Array, "n k
     live = jnp.isfinite(density.log_peaks)
 
     def one(x: Point) -> Array:
-        _, near = jax.lax.top_k(jnp.where(live, -centres.squares(x), -jnp.inf), NEIGHBOURS // 2)
+        near = greatest_positions(jnp.where(live, -centres.squares(x), -jnp.inf), NEIGHBOURS // 2)
         # A padding component must rank above one that is listed already.
         joint = jnp.maximum(density.log_joint(x), jnp.finfo(x.dtype).min).at[near].set(-jnp.inf)
-        return jnp.concatenate([near, jax.lax.top_k(joint, NEIGHBOURS // 2)[1]])
+        return jnp.concatenate([near, greatest_positions(joint, NEIGHBOURS // 2)])
 
     return map_lanes(one, block[0], plan)
 

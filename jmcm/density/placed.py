@@ -66,18 +66,28 @@ class PlacedMixture:
     @property
     def cost(self) -> int:
         """The size of the largest array in evaluating ``density`` at a point."""
-        d = 1 if self.gaussians.precisions is None else self.local.centres.shape[1]
-        return (
-            max(self.slots, self.members.shape[1] * d * d) if self.members.size else self.slots * d
-        )
+        if self.members.size:
+            return max(self.slots, self._cost_of_a_neighbourhood)
+        return self.slots * self._n_stored_axes
+
+    @property
+    def _cost_of_a_neighbourhood(self) -> int:
+        return self.members.shape[1] * self._n_stored_axes**2
+
+    @property
+    def _n_stored_axes(self) -> int:
+        return 1 if self.gaussians.precisions is None else self.local.centres.shape[1]
 
     @functools.cached_property
     def for_many_rows(self) -> tuple[Density, int]:
         """The density in the layout that is quickest on a block of rows, and its cost."""
-        if self.local.needs_differences:
-            return self.density, self.cost
-        density = self.engine.share(indexed(self.gaussians.expanded(), self.index))
-        return density, self.cost if self.members.size else self.slots
+        exact, index = self.local.needs_differences, self.index
+        gaussians = self.gaussians if exact else self.gaussians.expanded()
+        if index is None:
+            return self.engine.share(gaussians), self.cost if exact else self.slots
+        centres, cost = index.centres.for_many_rows(len(self.members), self.engine)
+        density = indexed(gaussians, dataclasses.replace(index, centres=centres))
+        return self.engine.share(density), max(cost, self._cost_of_a_neighbourhood)
 
     def reweighted(self, weights: np.ndarray) -> "PlacedMixture":
         with np.errstate(divide="ignore"):

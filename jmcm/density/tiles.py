@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, PyTree, record
+from jmcm.density.centres import Centres
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local.mixture import LocalMixture
-from jmcm.density.neighbourhoods import Centres, Members, by_component, gathered
+from jmcm.density.neighbourhoods import Members, by_component, gathered
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
 from jmcm.device.padding import capacity, pad, row_capacity
@@ -108,8 +109,9 @@ class Tiling:
         engine: Engine,
     ) -> "Tiling":
         """Let each of ``rows`` meet the neighbourhood of its nearest centre."""
-        shared = points.points, engine.share(Centres.of(mixture, slots))
-        homes = engine.map_rows(home_kernel, shared, rows[:, None], slots)
+        centres, cost = Centres.of(mixture, slots).for_many_rows(len(members), engine)
+        shared = points.points, engine.share(centres)
+        homes = engine.map_rows(home_kernel, shared, rows[:, None], cost)
         order, counts = grouped(homes, len(members))
         return cls.by_home(
             rows[order], counts, pad(members, slots), engine, room=len(points.points)

@@ -20,8 +20,19 @@ def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:
         places = jnp.arange(len(values), dtype=values.dtype)
         return jnp.where(values == values.min(), places, places[-1]).min().astype(jnp.int32)
     runs = jnp.pad(values, (0, -len(values) % _RUN), constant_values=jnp.inf).reshape(-1, _RUN)
-    run = least_position(runs.min(axis=1))
+    # Without the barrier, XLA would take the least of the runs from all the values again.
+    run = least_position(jax.lax.optimization_barrier(runs.min(axis=1)))
     return run * _RUN + least_position(runs[run])
+
+
+def greatest_positions(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+    """Return those of ``top_k``, which is slow, by looking in only the highest runs."""
+    if len(values) <= count**2 or len(values) % count:
+        return jax.lax.top_k(values, count)[1]
+    runs = values.reshape(-1, count)
+    best = jax.lax.top_k(runs.max(axis=1), count)[1]
+    run, place = jnp.divmod(jax.lax.top_k(runs[best].ravel(), count)[1], count)
+    return best[run] * count + place
 
 
 def map_lanes(function: Callable[[PyTree], PyTree], rows: PyTree, plan: Plan) -> PyTree:

@@ -19,7 +19,6 @@ from jmcm.density.neighbourhoods import Density
 from jmcm.density.placed import PlacedMixture
 from jmcm.density.tiles import Tile, meet, sum_over_tiles
 from jmcm.device.hosts import Hosts
-from jmcm.device.lanes import least_position
 from jmcm.device.padding import pad
 from jmcm.device.plan import Plan
 from jmcm.device.precision import matmul
@@ -61,9 +60,10 @@ class _Examiner:
         home = self.density.home_of(x)
         near = self.density.around(home)
         joint = near.log_joint(x)
-        best = least_position(-joint)
+        top, places = joint.max(), jnp.arange(len(joint), dtype=joint.dtype)
+        best = jnp.where(joint == top, places, 0).max().astype(jnp.int32)
         component = self.density.of_members(jnp.arange(len(self.rarity)), home)[best]
-        squares = 2 * (jnp.asarray(near.log_peaks)[best] - joint.max())
+        squares = 2 * (jnp.asarray(near.log_peaks)[best] - top)
         return self.rarity[component] * surprise(squares, len(x)), component
 
 

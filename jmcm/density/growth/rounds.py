@@ -28,6 +28,7 @@ MOST_ROUNDS = 48
 _FEWEST_EXAMINED = 1 << 16
 _FEWEST_VALUES, _MOST_VALUES = 1 << 18, 1 << 25
 _ROWS_EACH = 64  # in new evidence; it is drawn again when a quarter of that is left
+_MANY_MORE = 1.25
 _CHANCES = 2  # for a component whose trial nearly paid
 # Long EM smooths the ripples in large groups, so the last gets as many calls as this work buys.
 _LAST_MONOMIALS, _MOST_LAST_CALLS = 1 << 23, 8
@@ -107,7 +108,9 @@ class Grower:
         self.n_examined, d = mixture.centres.shape
         size = max(_FEWEST_EXAMINED, _FEWEST_VALUES // d, _ROWS_EACH * self.n_examined)
         evidence = self.examine(mixture, min(size, _MOST_VALUES // d))
+        exact = hasattr(self, "fitter") and self.fitter.exact
         self.fitter = LocalFitter(evidence.summary, mixture.periods, self.diagonal, self.engine)
+        self.fitter.exact |= exact
         self.complete, self.starved, self.reviewed = evidence.complete, False, False
         self.n_rows = len(evidence.summary.points)
         self._unsettle(mixture)
@@ -119,13 +122,14 @@ class Grower:
     def _next_step(self) -> _Step:
         """Evidence that was drawn for a far coarser mixture may be too thin for this one."""
         outgrown = not self.complete and self.count > 2 * max(self.n_examined, MOST_DENSE)
+        shortage = self.count * _ROWS_EACH / self.n_rows if outgrown else 0
         if len(self.rows):
-            thin = self.count * _ROWS_EACH > 4 * self.n_rows
-            return _Step.LOOK if outgrown and thin else _Step.ROUND
-        if not (self.reviewed or self.complete) and self.count > self.n_examined:
-            # Settled components have new neighbours, and rows may have strayed.
-            return _Step.REVIEW
-        return _Step.LOOK if outgrown and self.starved else _Step.DONE
+            return _Step.LOOK if shortage > 4 else _Step.ROUND
+        if shortage > 2 or (outgrown and self.reviewed and self.starved):
+            return _Step.LOOK
+        # Among many new components, rows may have strayed to one that was not their nearest.
+        strayed = not self.complete and self.count > max(_MANY_MORE * self.n_examined, MOST_DENSE)
+        return _Step.REVIEW if strayed and not self.reviewed else _Step.DONE
 
     def _whole(self) -> LocalMixture:
         return joined([*self.settled, self.active])

@@ -35,14 +35,14 @@ def _clumps(
     """
     count, length, d = gaps.shape
     norms = np.einsum("std,std->st", gaps, gaps)
-    between = -2 * gaps @ gaps.swapaxes(1, 2)
+    between = gaps @ np.ascontiguousarray(-2 * gaps.swapaxes(1, 2))
     between += np.where(present, norms, np.inf)[:, None, :]
     ranked = np.sort(between, axis=2)
     # Capped, or a few remote rows would outrank any group.
     terms = np.dstack([gaps, norms, np.minimum(norms, d + 5 * (2 * d) ** 0.5), np.ones_like(norms)])
     for size in _CLUMP_ROWS:
-        near = (between <= ranked[:, :, min(size, length) - 1, None]) & present[:, None, :]
-        sums = near.astype(terms.dtype) @ terms
+        reach = np.minimum(ranked[:, :, min(size, length) - 1, None], np.finfo(ranked.dtype).max)
+        sums = (between <= reach).astype(terms.dtype) @ terms
         means = sums / sums[:, :, -1:]
         variances = np.maximum(means[:, :, d] - np.sum(means[:, :, :d] ** 2, axis=2), 1e-4) / d
         scores = np.where(present, means[:, :, d + 1] - d * np.log(variances), -np.inf)
@@ -91,7 +91,10 @@ def try_splits(
     # Within a component, the surprising rows tend to come first.
     lots = rng.uniform(size=len(owners.rows)) / surprise(owners.squares, d)
     shuffled = np.argsort(lots.astype(np.float32))
-    order, counts = grouped(owners.components[shuffled], len(mixture.centres))
+    # Parents of like size share a batch, so that little of it is padding.
+    by_size = np.argsort(np.bincount(owners.components, None, len(mixture.centres)))
+    ranks = np.argsort(by_size)
+    order, counts = grouped(ranks[owners.components[shuffled]], len(ranks))
     rows = owners.rows[shuffled[order]]
     starts = np.append(0, np.cumsum(counts))
     width = capacity(0) if len(counts) <= MOST_DENSE else MOST_DENSE
@@ -99,7 +102,7 @@ def try_splits(
     options = Options(1.0 - fitter.diagonal, False, prior)
     steps, results = engine.share((np.zeros(_STEPS, bool), options)), []
     for batch in np.split(np.arange(len(counts)), range(width, len(counts), width)):
-        parents, sizes = mixture.take(batch), counts[batch]
+        parents, sizes = mixture.take(by_size[batch]), counts[batch]
         places = np.arange(np.clip(sizes.max(), 1, _SUSPECTS))
         suspects = starts[batch, None] + np.minimum(places, sizes[:, None] - 1)
         gaps = wrapped(points[rows[suspects]] - parents.centres[:, None], mixture.periods)
@@ -113,20 +116,19 @@ def try_splits(
         lambda *parts: np.vstack(parts) if np.ndim(parts[0]) > 1 else np.hstack(parts),
         *engine.fetch(results),
     )
-    return _compared(fitter, mixture, last)
+    return _compared(fitter, mixture, last, ranks)
 
 
-def _compared(fitter: LocalFitter, parents: LocalMixture, last: Step) -> Trials:
+def _compared(fitter: LocalFitter, parents: LocalMixture, last: Step, places: np.ndarray) -> Trials:
     """Set each pair against the first rival, which is one Gaussian on the same rows."""
-    count = len(parents.centres)
     found = last.mixture, last.moments.mass, last.moments.observation_weights
     rivals, masses, each = jax.tree.map(
-        lambda leaf: leaf.reshape(-1, _RIVALS, 2, *leaf.shape[1:])[:count].astype(float), found
+        lambda leaf: leaf.reshape(-1, _RIVALS, 2, *leaf.shape[1:])[places].astype(float), found
     )
     totals = masses.sum(axis=2, keepdims=True) + 1e-300
     # EM scaled the weights of a whole batch to sum to one, and not those of each pair.
     scales = np.log(np.exp(rivals.log_weights).sum(axis=2) + 1e-300)
-    heights = last.log_likelihoods[:count] - totals[..., 0] * scales
+    heights = last.log_likelihoods[places] - totals[..., 0] * scales
     heights -= np.sum(masses * fitter.hidden_costs(rivals.whiteners), axis=2)
     prices = fitter.prices(masses, each)
     extra = prices[:, 1:].sum(axis=2) - prices[:, :1].sum(axis=2)
