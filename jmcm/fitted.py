@@ -16,6 +16,7 @@ from jmcm.hierarchy.choice import Support
 from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.morse.graph import ModeGraph
+from jmcm.rows.lookup import looked_up
 from jmcm.summary.summary import Summary
 
 
@@ -83,7 +84,7 @@ class Fitted:
 
     def labels(self, modes: np.ndarray, n_clusters: int | None) -> Int[np.ndarray, " n"]:
         """Return the cluster of each of ``modes``; -1 stays -1."""
-        return np.append(self.mode_clusters(n_clusters), -1)[modes]
+        return looked_up(np.append(self.mode_clusters(n_clusters), -1), modes)
 
     def user_graph(self) -> ModeGraph:
         """Return the graph with its points and their heights in the user's units."""

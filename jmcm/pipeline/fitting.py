@@ -29,6 +29,7 @@ from jmcm.pipeline.growing import examiner, grown_if_needed
 from jmcm.pipeline.mapping import merge_rows, tree_of
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
+from jmcm.rows.lookup import looked_up
 from jmcm.rows.sample import Sample, draw_sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
@@ -87,7 +88,7 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
     tree, support = settle_k(choice, tree, table, checks, context)
     fitted = assemble(choice, working_length, tree, table, support, context)
     _warn_of_codes(fitted, sample, source, context)
-    modes = np.argsort(tree.order).astype(MODE_DTYPE).take(located.modes)
+    modes = looked_up(np.argsort(tree.order).astype(MODE_DTYPE), located.modes)
     fitted = with_rows(fitted, source, modes, located.log_density, context)
     return with_noise_counted(fitted, source, modes, fitted.row_modes, context.hosts)
 

@@ -11,7 +11,7 @@ from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan
-from jmcm.rows.hashing import as_words, distinct_keys, hash_rows, lottery_number
+from jmcm.rows.hashing import as_words, contenders, distinct_keys, hash_rows, lottery_number
 from jmcm.rows.heavy import find_heavy_rows
 from jmcm.rows.source import Block, Source
 
@@ -47,12 +47,7 @@ class _LowestTickets:
 
     def offer(self, where: slice, tickets: Float[np.ndarray, " n"]) -> None:
         """Show it a slab's tickets, which are infinite for rows of no weight."""
-        chosen = np.flatnonzero(tickets < self.cutoff)
-        if len(chosen) > self.count:
-            distinct = np.unique(tickets[chosen])
-            if len(distinct) > self.count:
-                self.cutoff = float(distinct[self.count])
-                chosen = chosen[tickets[chosen] < self.cutoff]
+        chosen, self.cutoff = contenders(tickets, self.count, self.cutoff)
         self.waiting.append((tickets[chosen], where.start + chosen))
         if sum(len(index) for _, index in self.waiting) > 2 * self.count:
             self._collect()

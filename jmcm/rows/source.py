@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -98,9 +97,9 @@ class Source:
     def stream(
         self, task: str, engine: Engine, slabs: Iterable[Slab], work: Callable[[Block], PyTree]
     ) -> Iterator[tuple[slice, PyTree]]:
-        """Yield the position of each slab, and what ``work`` makes of each of its rows.
+        """Yield the position of each slab, and what ``work`` makes of it.
 
-        One slab is always in flight.
+        A vector has a value for each row, and loses its padding. One slab is always in flight.
         """
         pending = []
         with progress_bar(task, len(self), self.progress) as bar:
@@ -111,7 +110,7 @@ class Source:
                     finite, result = engine.fetch(results)
                     if not finite:
                         self._refuse_unless_finite(self._on_host(done), done.start)
-                    yield done, jax.tree.map(itemgetter(slice(done.stop - done.start)), result)
+                    yield done, _unpadded(result, done.stop - done.start)
                     bar.update(done.stop - done.start)
 
     def _on_host(self, where: slice) -> np.ndarray:
@@ -150,6 +149,10 @@ class Source:
                 f"X contains {what} at row {start + row}, column {column}{name}, counting "
                 "from 0. Drop such rows, or impute their values."
             )
+
+
+def _unpadded(results: PyTree, n_rows: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[:n_rows] if leaf.ndim == 1 else leaf, results)
 
 
 def fits_device(rows: AnyArray) -> bool:

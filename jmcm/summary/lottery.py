@@ -18,7 +18,7 @@ from jmcm.coordinates.projection import Projector
 from jmcm.device.hosts import Hosts
 from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan
-from jmcm.rows.hashing import distinct_keys, lottery_number
+from jmcm.rows.hashing import contenders, distinct_keys, lottery_number
 from jmcm.rows.source import Block
 
 REMOTEST = 1e7  # in spreads; one row farther out would swamp the sums of all the others
@@ -30,15 +30,17 @@ Rater = Callable[[Point], tuple[Array, Array]]
 
 
 def ticket_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, ...]:
-    """Return each point's lottery number over its importance, that importance, and a tag.
+    """Return each point's ticket, importance and tag, and how many points each cell has.
 
-    The tag's low bits are its cell, and the rest tell it from another with the same ticket.
+    A ticket is a lottery number over the importance. A tag's low bits are the cell, and the rest
+    tell the point from another with the same ticket.
     """
-    (rate, seed), (points, weights) = shared, block
+    (rate, seed, zeros), (points, weights) = shared, block
     importance, cell = map_lanes(lambda x: rate(jnp.clip(x, -REMOTEST, REMOTEST)), points, plan)
     numbers, marks = (jax.vmap(lottery_number, (0, None))(points, s) for s in (seed, ~seed))
     tags = (marks * 0xFFFF).astype(jnp.int32) << _CELL_BITS | cell.astype(jnp.int32)
-    return jnp.where(weights > 0, numbers / importance, jnp.inf), importance, tags
+    counts = zeros.at[cell].add((weights > 0).astype(zeros.dtype))
+    return jnp.where(weights > 0, numbers / importance, jnp.inf), importance, tags, counts[None]
 
 
 @record
@@ -54,6 +56,12 @@ class _Entries:
 
     def keys(self) -> np.ndarray:
         return self.tags.astype(np.int64) << 32 | self.tickets.astype(np.float32).view(np.int32)
+
+    def trimmed(self, count: int, cutoff: float) -> tuple["_Entries", float]:
+        """Do as ``lowest``, but more quickly, by leaving up to twice ``count``."""
+        low, cutoff = contenders(self.tickets, count, cutoff)
+        kept = self.take(low)
+        return kept.lowest(count, cutoff) if len(low) > 2 * count else (kept, cutoff)
 
     def lowest(self, count: int, cutoff: float) -> tuple["_Entries", float]:
         """Pool the copies of each row, keep at most ``count``, and return the new cutoff."""
@@ -103,27 +111,30 @@ def draw_by_importance(
 ) -> Drawn:
     """Keep at most ``size`` distinct rows. ``rater`` comes with its cost and its count of cells."""
     (rate, cost, n_cells), engine, source = rater, projector.engine, projector.source
-    shared = rate, engine.share(hosts.agree(np.uint32(rng.integers(1 << 32))))
+    seed = hosts.agree(np.uint32(rng.integers(1 << 32)))
+    shared = rate, *engine.share((seed, np.zeros(n_cells, int)))
     plan, totals, cutoff = projector.plan(cost), np.zeros(n_cells), np.inf
     parts: list[_Entries] = []
-    for where, (tickets, importance, tags) in projector.stream(
+    for where, (tickets, importance, tags, counts) in projector.stream(
         task, lambda block: engine.run(ticket_kernel, shared, block, plan)
     ):
-        totals += np.bincount(
-            _cells(tags), None if source.weights is None else source.weights[where], n_cells
-        )
+        if source.weights is None:
+            totals += counts.sum(axis=0)
+        else:  # A device would round a long sum of weights.
+            totals += np.bincount(_cells(tags), source.weights[where], n_cells)
         if heavy is not None:
             boost = np.where(heavy[where], _SURELY, 1).astype(tickets.dtype)
             tickets, importance = tickets * boost, importance / boost
-        low = np.flatnonzero(tickets < cutoff)
+        low, cutoff = contenders(tickets, size, cutoff)
         rows = where.start + low
         parts.append(
             _Entries(tickets[low], importance[low], tags[low], rows, source.weights_of(rows))
         )
         if sum(len(part.rows) for part in parts) > 3 * size:
-            kept, cutoff = _joined(parts).lowest(size, cutoff)
+            kept, cutoff = _joined(parts).trimmed(size, cutoff)
             parts = [kept]
-    kept, cutoff = _joined(parts).lowest(size, cutoff)
+    kept, cutoff = _joined(parts).trimmed(size, cutoff)
+    kept, cutoff = kept.lowest(size, cutoff)
     if not hosts.alone:  # Settle the cutoff first, so that only the winners travel.
         *every, cutoffs = hosts.concatenate(*jax.tree.leaves(kept), np.array([cutoff]))
         cutoff = jax.tree.unflatten(jax.tree.structure(kept), every).lowest(size, cutoffs.min())[1]
