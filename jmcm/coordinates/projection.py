@@ -98,7 +98,8 @@ class Projector:
         plan = self.plan(1)
         length = plan.rows * self.engine.n_devices
         for start in range(0, len(index), length):
-            some = Source(self.source.subset(index[start : start + length], self.engine))
+            chosen = self.source.subset(index[start : start + length], self.engine)
+            some = Source(chosen, checked=True)
             _, (rows, _), _ = next(some.blocks(self.engine, plan, self.stage))
             parts.append(self.points(rows))
         return np.concatenate(self.engine.fetch(parts))[: len(index)]

@@ -1,11 +1,12 @@
 """All that merging needs to know of the rows: how much of each mode lies at each height."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jmcm._types import Weights, record
+from jmcm._types import AnyArray, Weights, record
 from jmcm.spanning import highest_links
 
 LOWEST_LEVEL = -1e30  # stands in for a density of zero
@@ -46,18 +47,16 @@ def truncation_levels(
     return np.unique(np.maximum(heights[spanning], LOWEST_LEVEL))
 
 
-def count_cells(
-    levels: np.ndarray,
-    modes: np.ndarray,
-    bins: np.ndarray,
-    heights: np.ndarray,
-    weights: Weights | None,
-) -> Cells:
-    """Add up rows in float64. A row's bin is the number of levels below its height."""
-    cells = modes.astype(np.intp)
-    cells *= len(levels) + 1
-    cells += bins
-    return _summed(cells, weights, heights if weights is None else weights * heights)
+def cell_of(modes: AnyArray, bins: AnyArray, n_levels: AnyArray | int) -> Any:
+    """Return rows' places in the table. A row's bin is the number of levels below its height."""
+    return modes.astype(np.uint32) * (n_levels + 1) + bins.astype(np.uint32)
+
+
+def count_cells(cells: np.ndarray, heights: np.ndarray, weights: Weights | None) -> Cells:
+    """Add up rows in float64."""
+    return _summed(
+        cells.astype(np.intp), weights, heights if weights is None else weights * heights
+    )
 
 
 @record
@@ -85,9 +84,8 @@ class LossTable:
     ) -> "LossTable":
         """A row of mode -1 counts for nothing."""
         heights = np.maximum(log_density[modes >= 0], LOWEST_LEVEL, dtype=float)
-        bins = np.searchsorted(levels, heights)
-        cells = count_cells(levels, modes[modes >= 0], bins, heights, weights[modes >= 0])
-        return cls.of_cells(levels, cells)
+        cells = cell_of(modes[modes >= 0], np.searchsorted(levels, heights), len(levels))
+        return cls.of_cells(levels, count_cells(cells, heights, weights[modes >= 0]))
 
     def sizes(self, n_modes: int) -> Float[np.ndarray, " m"]:
         return np.bincount(self.modes, self.weights, n_modes).astype(float)

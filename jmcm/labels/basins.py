@@ -25,6 +25,7 @@ from jmcm.morse.graph import ModeGraph
 from jmcm.morse.modes import capture_radii
 from jmcm.morse.objective import StepLimits, modal_em_limits
 from jmcm.rows.hashing import lottery_number
+from jmcm.rows.source import PADDING, Block
 
 MODE_DTYPE = np.int16
 MOST_MIXTURE_MODES = int(np.iinfo(MODE_DTYPE).max)
@@ -184,9 +185,9 @@ def _leaders(entries: Float[Array, "n d"]) -> Int[Array, " n"]:
     return jnp.where((entries[first] == entries).all(axis=1), first, own)
 
 
-def label_kernel(shared: PyTree, points: Array, plan: Plan) -> tuple[Array, Array, Array]:
-    """Return each point's mode and log-density, and whether its ascent failed to finish."""
-    basins, density = shared
+def label_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array, Array]:
+    """Return each point's mode and log-density, and how many ascents failed to finish."""
+    (basins, density), (points, weights) = shared, block
     chex.assert_shape(points, (None, len(basins.horizon.reach)))
 
     def first_look(x: Point) -> tuple[_Sight, Array]:
@@ -196,16 +197,19 @@ def label_kernel(shared: PyTree, points: Array, plan: Plan) -> tuple[Array, Arra
         return lowered, _entry(basins, density, near, seen.home)
 
     seen, entries = map_lanes(first_look, points, plan)
-    own = jnp.arange(len(points))
-    leaders = own if basins.targets is None else _leaders(entries)
-    needed = jnp.zeros(len(own), bool).at[leaders].max(~seen.certain)
-    (queue,) = jnp.nonzero(needed, size=len(own), fill_value=len(own))
+    count, doubtful = len(points), ~seen.certain & (weights != PADDING)
+    leaders: slice | Array = slice(None)
+    needed = doubtful
+    if basins.targets is not None:
+        leaders = _leaders(entries)
+        needed = jnp.zeros(count, bool).at[leaders].max(doubtful)
+    (queue,) = jnp.nonzero(needed, size=count, fill_value=count)
     lanes = min(max(plan.lanes // _CLIMBERS_PER_LANE, _FEWEST_CLIMBERS), plan.lanes)
     last = run_lanes(
-        functools.partial(_start, basins),
+        lambda row: _start(basins, entries.at[row].get(mode="clip")),
         functools.partial(_ascend, basins, density),
         _ascending,
-        (entries.at[queue].get(mode="clip"), queue < len(own)),
+        (queue, queue < count),
         plan._replace(
             lanes=lanes, burst=min(plan.burst, 2) if basins.targets is None else plan.burst
         ),
@@ -213,7 +217,6 @@ def label_kernel(shared: PyTree, points: Array, plan: Plan) -> tuple[Array, Arra
             state.climber.ending >= Ending.NOT_FINITE.value, ~state.mode, state.mode
         ),
     )
-    reached = jnp.where(
-        seen.certain, seen.mode, seen.mode.at[queue].set(last, mode="drop")[leaders]
-    )
-    return jnp.maximum(reached, ~reached).astype(MODE_DTYPE), seen.log_density, reached < 0
+    reached = jnp.where(doubtful, seen.mode.at[queue].set(last, mode="drop")[leaders], seen.mode)
+    modes = jnp.maximum(reached, ~reached).astype(MODE_DTYPE)
+    return modes, seen.log_density, jnp.sum(reached < 0).reshape(1, 1)

@@ -13,7 +13,7 @@ from jmcm.density.placed import PlacedMixture
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
 from jmcm.exceptions import ClusteringWarning
-from jmcm.hierarchy.losses import LOWEST_LEVEL, Cells, count_cells, join_cells
+from jmcm.hierarchy.losses import LOWEST_LEVEL, Cells, cell_of, count_cells, join_cells
 from jmcm.labels.basins import MODE_DTYPE, BasinFinder, label_kernel
 from jmcm.morse.objective import Objective, modal_em_limits
 from jmcm.morse.space import Space
@@ -47,9 +47,12 @@ class Located:
     cells: Cells | None  # of a ``LossTable``
 
 
-def bin_kernel(levels: Array, log_density: Array, _: Plan) -> tuple[Array, Array]:
+def cell_kernel(shared: PyTree, block: PyTree, _: Plan) -> tuple[Array, Array]:
+    """Return each row's place in the table of losses, and the height that it adds there."""
+    (levels, n_levels), (modes, log_density) = shared, block
     heights = jnp.maximum(log_density, LOWEST_LEVEL)
-    return jnp.searchsorted(levels, heights, method="scan_unrolled"), heights
+    bins = jnp.searchsorted(levels, heights, method="scan_unrolled")
+    return cell_of(modes, bins, n_levels), heights
 
 
 def locate_rows(
@@ -63,23 +66,23 @@ def locate_rows(
     found = Located(np.empty(len(source), MODE_DTYPE), np.empty(len(source), np.float32), None)
     shared, plan = (engine.share(basins), density), projector.plan(cost)
     if levels is not None:
-        padded = engine.share(pad(levels, capacity(len(levels) + 1, 4 * placed.slots), np.inf))
+        padded = pad(levels, capacity(len(levels) + 1, 4 * placed.slots), np.inf)
+        table = engine.share((padded, np.uint32(len(levels))))
 
     def work(block: Block) -> PyTree:
-        modes, heights, unfinished = engine.run(label_kernel, shared, block[0], plan)
-        binned = (
-            (None, heights) if levels is None else engine.run(bin_kernel, padded, heights, plan)
-        )
-        return modes, *binned, unfinished
+        modes, heights, unfinished = engine.run(label_kernel, shared, block, plan)
+        if levels is None:
+            return modes, None, heights, unfinished
+        return modes, *engine.run(cell_kernel, table, (modes, heights), plan), unfinished
 
     parts: list[Cells] = []
     n_unfinished = 0
-    for where, (modes, bins, heights, unfinished) in projector.stream("labelling", work):
+    for where, (modes, cells, heights, unfinished) in projector.stream("labelling", work):
         found.modes[where], found.log_density[where] = modes, heights
-        n_unfinished += int(np.count_nonzero(unfinished))
+        n_unfinished += int(unfinished.sum())
         if levels is not None:
             weights = None if source.weights is None else source.weights[where]
-            parts.append(count_cells(levels, modes, bins, heights, weights))
+            parts.append(count_cells(cells, heights, weights))
             if sum(len(part[0]) for part in parts[1:]) > len(parts[0][0]) + _MOST_LOOSE_CELLS:
                 parts = [join_cells(parts)]
     if n_unfinished:

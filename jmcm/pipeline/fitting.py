@@ -72,6 +72,7 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
     """Run every stage on this host's rows, with those of the other hosts if there are any."""
     with context.timing("summary"):
         sample = sample_rows(source, context)
+        source = dataclasses.replace(source, checked=True)
         frame, working_length = choose_coordinates(source, sample, context)
         summary = summarise_in(frame, source, sample, context)
     projector = Projector(source, frame, context.engine, keeping=True)
@@ -88,7 +89,7 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
     tree, support = settle_k(choice, tree, table, checks, context)
     fitted = assemble(choice, working_length, tree, table, support, context)
     _warn_of_codes(fitted, sample, source, context)
-    modes = looked_up(np.argsort(tree.order).astype(MODE_DTYPE), located.modes)
+    modes = looked_up(np.argsort(tree.order).astype(MODE_DTYPE), located.modes, located.modes)
     fitted = with_rows(fitted, source, modes, located.log_density, context)
     return with_noise_counted(fitted, source, modes, fitted.row_modes, context.hosts)
 

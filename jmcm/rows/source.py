@@ -35,6 +35,7 @@ class Source:
     weights: Weights | None = None
     progress: bool = False
     names: Sequence[str] | None = None
+    checked: bool = False  # whether an earlier pass found every row finite
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -133,10 +134,10 @@ class Source:
             self._refuse_unless_finite(self.rows[where], where.start)
             return engine.put(pad(stage(self.rows[where]), length), split=True), True
         placed = engine.put(rows, split=True)
-        return placed, _all_finite(placed)
+        return placed, self.checked or _all_finite(placed)
 
     def _refuse_unless_finite(self, slab: np.ndarray, start: int) -> None:
-        if slab.dtype.kind != "f":
+        if self.checked or slab.dtype.kind != "f":
             return
         limit = min(_LARGEST, float(np.finfo(slab.dtype).max))
         if not (-limit <= slab.min() and slab.max() <= limit):
