@@ -11,6 +11,8 @@ from jmcm.spanning import highest_links
 
 LOWEST_LEVEL = -1e30  # stands in for a density of zero
 _LINKS_PER_MODE = 3
+_ROWS_AT_ONCE = 1 << 15
+_MOST_LOOSE_CELLS = 1 << 20
 _DENSE = 4  # a table is counted in place if it has up to this many cells for each entry
 
 Cells = tuple[Int[np.ndarray, " c"], Weights, Weights]
@@ -52,11 +54,25 @@ def cell_of(modes: AnyArray, bins: AnyArray, n_levels: AnyArray | int) -> Any:
     return modes.astype(np.uint32) * (n_levels + 1) + bins.astype(np.uint32)
 
 
-def count_cells(cells: np.ndarray, heights: np.ndarray, weights: Weights | None) -> Cells:
-    """Add up rows in float64."""
-    return _summed(
-        cells.astype(np.intp), weights, heights if weights is None else weights * heights
-    )
+class Tally:
+    """Adds up rows in float64, few enough at a time to stay in the host's cache."""
+
+    def __init__(self) -> None:
+        self.parts: list[Cells] = [(np.empty(0, np.intp), np.empty(0), np.empty(0))]
+        self.n_loose = 0
+
+    def add(self, cells: np.ndarray, heights: np.ndarray, weights: Weights | None) -> None:
+        for start in range(0, len(cells), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            own = None if weights is None else weights[some]
+            weighted = heights[some] if own is None else own * heights[some]
+            self.parts.append(_summed(cells[some].astype(np.intp), own, weighted))
+            self.n_loose += len(self.parts[-1][0])
+        if self.n_loose > len(self.parts[0][0]) + _MOST_LOOSE_CELLS:
+            self.parts, self.n_loose = [self.total()], 0
+
+    def total(self) -> Cells:
+        return join_cells(self.parts)
 
 
 @record
@@ -85,7 +101,9 @@ class LossTable:
         """A row of mode -1 counts for nothing."""
         heights = np.maximum(log_density[modes >= 0], LOWEST_LEVEL, dtype=float)
         cells = cell_of(modes[modes >= 0], np.searchsorted(levels, heights), len(levels))
-        return cls.of_cells(levels, count_cells(cells, heights, weights[modes >= 0]))
+        tally = Tally()
+        tally.add(cells, heights, weights[modes >= 0])
+        return cls.of_cells(levels, tally.total())
 
     def sizes(self, n_modes: int) -> Float[np.ndarray, " m"]:
         return np.bincount(self.modes, self.weights, n_modes).astype(float)

@@ -13,13 +13,11 @@ from jmcm.density.placed import PlacedMixture
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
 from jmcm.exceptions import ClusteringWarning
-from jmcm.hierarchy.losses import LOWEST_LEVEL, Cells, cell_of, count_cells, join_cells
+from jmcm.hierarchy.losses import LOWEST_LEVEL, Cells, Tally, cell_of
 from jmcm.labels.basins import MODE_DTYPE, BasinFinder, label_kernel
 from jmcm.morse.objective import Objective, modal_em_limits
 from jmcm.morse.space import Space
 from jmcm.rows.source import Block
-
-_MOST_LOOSE_CELLS = 1 << 20
 
 
 def mixture_objective(placed: PlacedMixture, step_size: float) -> Objective:
@@ -75,16 +73,13 @@ def locate_rows(
             return modes, None, heights, unfinished
         return modes, *engine.run(cell_kernel, table, (modes, heights), plan), unfinished
 
-    parts: list[Cells] = []
-    n_unfinished = 0
+    tally, n_unfinished = Tally(), 0
     for where, (modes, cells, heights, unfinished) in projector.stream("labelling", work):
         found.modes[where], found.log_density[where] = modes, heights
         n_unfinished += int(unfinished.sum())
         if levels is not None:
             weights = None if source.weights is None else source.weights[where]
-            parts.append(count_cells(cells, heights, weights))
-            if sum(len(part[0]) for part in parts[1:]) > len(parts[0][0]) + _MOST_LOOSE_CELLS:
-                parts = [join_cells(parts)]
+            tally.add(cells, heights, weights)
     if n_unfinished:
         warnings.warn(
             f"The ascent of {n_unfinished} rows did not finish, and they went to the mode nearest "
@@ -92,4 +87,4 @@ def locate_rows(
             ClusteringWarning,
             stacklevel=2,
         )
-    return dataclasses.replace(found, cells=join_cells(parts) if parts else None)
+    return dataclasses.replace(found, cells=None if levels is None else tally.total())
