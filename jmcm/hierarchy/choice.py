@@ -92,7 +92,9 @@ def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = ()) -> Suppo
     deeper = np.minimum.accumulate(depths) > _DEEPER * np.maximum(np.append(depths[1:], 0), 1)
     scores = drops + _FINER_WORTH * np.log(ks) + _DEEPER_WORTH * (deeper | last_void)
     possible = np.flatnonzero(plausible & ~np.append(void[1:], False))
-    compared = possible[np.argsort(-scores[possible], kind="stable")[:_MOST_COMPARED]]
+    # Many rare groups, each behind a void, would crowd the large drops out of one list.
+    leaders = np.argsort([-scores[possible], -drops[possible]], kind="stable")[:, :_MOST_COMPARED]
+    compared = possible[np.unique(leaders)]
     scores[compared] += _AGREEMENT_WORTH * np.array([agreement(split) for split in compared])
     ranked = compared[np.argsort(-scores[compared], kind="stable")]
 
