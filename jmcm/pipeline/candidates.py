@@ -135,6 +135,8 @@ def _checks(search: Exploration, found: MixtureMap, context: FitContext, report:
     for done, fit in enumerate(fits):
         report(done / len(fits), "refits")
         other = map_mixture(fit.mixture, fit.shared, summary, context)
+        # Separation depends on the count of observations, so both trees must count alike.
+        other = dataclasses.replace(other, observation_weight=found.observation_weight)
         other_tree, _, theirs = merge_summary(other, summary, context)
         refits.append(Refit.of(other_tree, located.modes, theirs.modes, weights))
     return Checks(dip, refits)
