@@ -69,6 +69,16 @@ def lowest_points(
     return points[paths, lowest], heights[paths, lowest].astype(float)
 
 
+def borders_on_paths(modes: ModeSet, pairs: Pairs) -> Points:
+    """Return a point wherever the straight path between two modes passes into another basin."""
+    (starts, ends), space = modes.points[pairs.T], modes.objective.space
+    fractions = np.linspace(0, 1, _POINTS_PER_PATH * _REFINEMENTS)[None, :, None]
+    points = space.canonical(starts[:, None] + fractions * space.between(starts, ends)[:, None])
+    basins = modes.assign(points.reshape(-1, starts.shape[1])).reshape(len(pairs), -1)
+    crossed = np.diff(basins, axis=1) != 0
+    return np.concatenate([points[:, :-1][crossed], points[:, 1:][crossed]])
+
+
 def missing_links(modes: Points, adjacency: Pairs, space: Space) -> Pairs:
     """Return the closest pairs of modes that connect the pieces of the mode graph."""
     return closest_links(space.embedded(modes), pieces(len(modes), adjacency))

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jmcm._types import Points, record
 from jmcm.device.precision import working_eps
 from jmcm.exceptions import ClusteringWarning
-from jmcm.morse.adjacency import Pairs, lowest_points, missing_links, modes_beside
+from jmcm.morse.adjacency import Pairs, borders_on_paths, lowest_points, missing_links, modes_beside
 from jmcm.morse.modes import ModeSet
 from jmcm.morse.newton import LONG_WALK, Search
 from jmcm.morse.saddles import MOST_STARTS, CriticalPoints, search_at_random
@@ -107,6 +107,9 @@ class GraphSearch:
         if len(links):
             self.walk_from(lowest_points(self.objective, *self.modes.points[links.T])[0])
             self.unfound = self._short_cuts(links[np.isfinite(self._passes(links))])
+        if len(self.unfound):  # The path may cross other basins on its way.
+            self.walk_from(borders_on_paths(self.modes, self.unfound))
+            self.unfound = self._short_cuts(self.unfound)
 
     def _passes(self, pairs: Pairs) -> np.ndarray:
         """Return the lowest saddle on the best known way between each pair."""
