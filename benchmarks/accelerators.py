@@ -81,19 +81,14 @@ def _count(card: str) -> None:
 
 
 def host_share(n_rows: int = 10_000_000) -> pd.DataFrame:
-    """Time a fit, and the part of it that the host's own thread spends working."""
+    """Time a warm fit, and the part of it that the host's own thread spends working."""
     X, rows = data.gaussians(n_rows, dtype=np.float32)[0], []
-    for count in (n_rows // 10, n_rows // 10, n_rows):
+    for count in np.repeat([n_rows // 10, n_rows], 2):
         start, busy = time.perf_counter(), time.thread_time()
         jmcm.MCM(10, progress=False).fit(X[:count])
-        rows.append(
-            {
-                "rows": count,
-                "seconds": time.perf_counter() - start,
-                "host": time.thread_time() - busy,
-            }
-        )
-    return pd.DataFrame(rows[1:]).assign(share=lambda table: table["host"] / table["seconds"])
+        seconds, host = time.perf_counter() - start, time.thread_time() - busy
+        rows.append({"rows": count, "seconds": seconds, "host": host, "share": host / seconds})
+    return pd.DataFrame(rows[1::2])
 
 
 def main() -> None:

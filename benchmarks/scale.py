@@ -66,7 +66,8 @@ def _write_rows(path: Path, n_rows: int, n_features: int) -> None:
 
 def _fit_mapped(path: Path) -> dict[str, object]:
     X = np.load(path, mmap_mode="r")
-    _, seconds = timed(lambda: jmcm.MCM(10, progress=False).fit(X), repeats=2)
+    # The first model is dropped, so that the peak is that of one fit.
+    _, seconds = timed(lambda: jmcm.MCM(10, progress=False).fit(X).n_clusters_, repeats=2)
     peak = peak_bytes()
     form = f"{len(X):,} × {X.shape[1]} {X.dtype}"
     return {"rows": form, "seconds": seconds, "peak GB beyond input": (peak - X.nbytes) / 1e9}

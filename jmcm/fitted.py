@@ -54,6 +54,11 @@ class Fitted:
         return self.mixture.bandwidth * float(self.working_length)
 
     @property
+    def basin_rule(self) -> tuple[ModeGraph, np.ndarray, float, float]:
+        """What ``basins_of`` needs beside the mixture."""
+        return self.graph, self.component_modes, self.step_size, self.certainty
+
+    @property
     def marks_noise(self) -> bool:
         return bool(self.noise_threshold < 1 or np.isfinite(self.background.log_density))
 

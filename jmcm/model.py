@@ -78,12 +78,11 @@ class Model:
 def model_of(fitted: Fitted) -> Model:
     clusters = fitted.mode_clusters(None)
     scaled = fitted.mixture.scaled()
-    rule = fitted.graph, fitted.component_modes, fitted.step_size, fitted.certainty
     return Model(
         mixture=scaled,
         frame=fitted.scaled_frame,
         index=Index.of(scaled.as_local(), fitted.neighbours),
-        basins=basins_of(scaled.as_local(), *rule),
+        basins=basins_of(scaled.as_local(), *fitted.basin_rule),
         mode_clusters=clusters.astype(float),
         cluster_slots=np.zeros(clusters.max() + 1),
     )

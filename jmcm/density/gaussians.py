@@ -101,7 +101,7 @@ class Gaussians:
         if self.expansion is None:
             return jax.vmap(self.log_joint, 1, 1)(points)
         squares = matmul(_contiguous(self.expansion.T), monomials(points))
-        return self.log_peaks[:, None] - 0.5 * squares
+        return -0.5 * squares + self.log_peaks[:, None]
 
     def squares(self, x: Point) -> _Logs:
         """Return the squared distance from each centre, in that component's deviations."""

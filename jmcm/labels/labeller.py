@@ -35,8 +35,7 @@ class Labeller:
     def __init__(self, fitted: Fitted, engine: Engine) -> None:
         self.fitted, self.engine, self.frame = fitted, engine, fitted.scaled_frame
         self.placed = PlacedMixture(fitted.mixture, fitted.neighbours, engine)
-        rule = fitted.graph, fitted.component_modes, fitted.step_size, fitted.certainty
-        self.finder = basins_of(self.placed.local, *rule, self.placed.slots)
+        self.finder = basins_of(self.placed.local, *fitted.basin_rule, self.placed.slots)
 
     def locate(self, source: Source) -> Located:
         return locate_rows(Projector(source, self.frame, self.engine), self.placed, self.finder)

@@ -58,6 +58,13 @@ def test_a_type_planted_among_real_events_gets_a_cluster(public_data):
     assert est.k_support_["n_clusters"][0] == est.n_clusters_
 
 
+def test_many_rare_groups_do_not_drag_k_down_the_tree(public_data):
+    events, gates = public_data.real_set("cyto_multicenter_all", "large")
+    for seed in (2, 4):  # With only the best scores compared, each had over 30 clusters.
+        est = jmcm.MCM(random_state=seed).fit(events)
+        assert est.n_clusters_ < 16 and data.ari(gates, est.labels_) > 0.6
+
+
 @pytest.mark.parametrize("kind", data.UNIMODAL)
 def test_more_rows_of_one_group_are_still_one_cluster(kind):
     est = jmcm.MCM().fit(data.unimodal(kind, 300_000, 2, seed=0).astype(np.float32))

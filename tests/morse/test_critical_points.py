@@ -7,7 +7,11 @@ from scipy.optimize import root
 from scipy.sparse.csgraph import connected_components
 
 import jmcm
+from jmcm.density.placed import PlacedMixture
+from jmcm.device.engine import Engine
+from jmcm.labels.locating import mixture_objective
 from jmcm.morse import ascent, graph, saddles
+from jmcm.morse.modes import ModeSet, converged
 from jmcm.morse.objective import flow_limits, modal_em_limits
 from tests.helpers import log_mixture, mixture_derivatives, random_mixture, two_blobs
 
@@ -112,6 +116,23 @@ def test_a_row_that_starts_on_a_saddle_still_reaches_a_mode():
     mixture = jmcm.Mixture(np.array([[-2.0, 0], [2, 0]]), np.log([0.5, 0.5]), np.ones(2))
     basins = jmcm.find_modes(mixture, np.array([[0.0, 0], [0, 1], [2, 0]]))
     assert np.all(np.abs(basins.modes[:, 0]) > 1.9)
+
+
+def test_a_missed_way_through_other_basins_is_found_and_not_bridged():
+    # Three modes in a line, of which each is known to meet only a fourth, far lower down.
+    centres = np.array([[0.0, 0], [4, 0], [8.5, 0], [4, 7]])
+    whiteners = np.array([np.eye(2)] * 3 + [np.diag([0.2, 2])])
+    mixture = jmcm.LocalMixture(centres, np.log(np.full(4, 0.25)), whiteners)
+    with Engine.local().working() as engine:
+        objective = mixture_objective(PlacedMixture.of(mixture, engine), 1.0)
+        modes = ModeSet(objective, 2, lambda _, ends: (ends, converged(ends), ~converged(ends)))
+        ends = modes.assign(centres)[None, [0, 2]]
+        search = graph.GraphSearch(modes, centres)
+        search.walk_from(centres[:3] + np.array([0, 4.6]))
+        assert search.connected() and np.all(np.abs(search.saddles.found.point[:, 1]) > 1)
+        search.walk_across_gaps(ends)
+        found = search.graph(True)
+    assert not found.bridged.any() and np.sum(np.abs(found.saddles[:, 1]) < 1e-3) == 2
 
 
 def test_modes_with_no_saddle_found_are_bridged_and_marked(monkeypatch):

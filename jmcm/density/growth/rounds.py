@@ -27,8 +27,8 @@ MOST_COMPONENTS = 32_000
 MOST_ROUNDS = 48
 _FEWEST_EXAMINED = 1 << 16
 _FEWEST_VALUES, _MOST_VALUES = 1 << 18, 1 << 25
-_ROWS_EACH = 64  # in new evidence; it is drawn again when a quarter of that is left
-_MANY_MORE = 1.25
+_ROWS_EACH = 64  # in new evidence; it is drawn again at a quarter of that, or at half in the end
+_MANY_MORE = 1.25  # times the components that the evidence was drawn for
 _CHANCES = 2  # for a component whose trial nearly paid
 # Long EM smooths the ripples in large groups, so the last gets as many calls as this work buys.
 _LAST_MONOMIALS, _MOST_LAST_CALLS = 1 << 23, 8
@@ -66,6 +66,7 @@ class Grower:
     n_rows: int = 0
     starved: bool = False  # whether a clear peak was seen, on too few rows to keep
     rows: np.ndarray = dataclasses.field(init=False)  # those of the active components
+    fitter: LocalFitter = dataclasses.field(init=False)
 
     def grow(self, start: LocalMixture, report: Report) -> Growth:
         self._look(start)
@@ -75,7 +76,7 @@ class Grower:
             if step == _Step.DONE:
                 break
             if step == _Step.LOOK:
-                self._look(self._whole())
+                self._look(self._whole(), self.fitter.exact)
             elif step == _Step.REVIEW:
                 self._unsettle(self._whole())
                 self.reviewed, self.starved = True, False
@@ -102,13 +103,12 @@ class Grower:
     def count(self) -> int:
         return sum(len(part.centres) for part in (self.active, *self.settled))
 
-    def _look(self, mixture: LocalMixture) -> None:
+    def _look(self, mixture: LocalMixture, exact: bool = False) -> None:
         """Examine all the rows, and give every component a fresh trial on what that finds."""
         mixture = self.hosts.agree(mixture)
         self.n_examined, d = mixture.centres.shape
         size = max(_FEWEST_EXAMINED, _FEWEST_VALUES // d, _ROWS_EACH * self.n_examined)
         evidence = self.examine(mixture, min(size, _MOST_VALUES // d))
-        exact = hasattr(self, "fitter") and self.fitter.exact
         self.fitter = LocalFitter(evidence.summary, mixture.periods, self.diagonal, self.engine)
         self.fitter.exact |= exact
         self.complete, self.starved, self.reviewed = evidence.complete, False, False
@@ -127,7 +127,7 @@ class Grower:
             return _Step.LOOK if shortage > 4 else _Step.ROUND
         if shortage > 2 or (outgrown and self.reviewed and self.starved):
             return _Step.LOOK
-        # Among many new components, rows may have strayed to one that was not their nearest.
+        # Among hundreds of new groups, some rows were left behind with a settled neighbour.
         strayed = not self.complete and self.count > max(_MANY_MORE * self.n_examined, MOST_DENSE)
         return _Step.REVIEW if strayed and not self.reviewed else _Step.DONE
 
