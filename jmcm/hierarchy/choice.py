@@ -75,7 +75,7 @@ def _drops(tree: MergeTree, length: int) -> Float[np.ndarray, " length"]:
     return np.append(drops, np.zeros(length))[:length]
 
 
-def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = ()) -> Support:
+def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = (), n_rare: int = 0) -> Support:
     """Return 1 unless the tree has structure, and else its best supported cuts."""
     if not has_structure(tree, dip):
         return Support.one_cluster()
@@ -92,9 +92,10 @@ def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = ()) -> Suppo
     deeper = np.minimum.accumulate(depths) > _DEEPER * np.maximum(np.append(depths[1:], 0), 1)
     scores = drops + _FINER_WORTH * np.log(ks) + _DEEPER_WORTH * (deeper | last_void)
     possible = np.flatnonzero(plausible & ~np.append(void[1:], False))
-    # Many rare groups, each behind a void, would crowd the large drops out of one list.
-    leaders = np.argsort([-scores[possible], -drops[possible]], kind="stable")[:, :_MOST_COMPARED]
-    compared = possible[np.unique(leaders)]
+    by_score, by_drop = np.argsort([-scores[possible], -drops[possible]], kind="stable")
+    # Rare groups score well for their voids, and would crowd the large drops out of the list.
+    spare = min(n_rare, _MOST_COMPARED)
+    compared = possible[np.union1d(by_score[:_MOST_COMPARED], by_drop[:spare])]
     scores[compared] += _AGREEMENT_WORTH * np.array([agreement(split) for split in compared])
     ranked = compared[np.argsort(-scores[compared], kind="stable")]
 

@@ -100,9 +100,10 @@ def settle_k(
     """Choose k. Unless it is given, rare groups then move up the tree to join that cut."""
     # The refits are the first host's, and fit its modes alone.
     alone, settings = context.hosts.alone or jax.process_index() == 0, context.settings
-    support = context.hosts.agree(choose_k(tree, checks.dip, checks.refits if alone else ()))
-    k = int(support.n_clusters[0])
     rare = rare_splits(tree, table.weights.sum(), choice.summary.observation_weight)
+    refits = checks.refits if alone else ()
+    support = context.hosts.agree(choose_k(tree, checks.dip, refits, int(rare.sum())))
+    k = int(support.n_clusters[0])
     if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
         return tree, support
     cuts = wanted_cuts(tree, k, rare)
