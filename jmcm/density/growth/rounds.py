@@ -28,7 +28,7 @@ MOST_ROUNDS = 48
 _FEWEST_EXAMINED = 1 << 16
 _FEWEST_VALUES, _MOST_VALUES = 1 << 18, 1 << 25
 _ROWS_EACH = 64  # in new evidence; it is drawn again at a quarter of that, or at half in the end
-_MANY_MORE = 1.25  # times the components that the evidence was drawn for
+_NOTABLY_MORE = 1.03  # times the components that the evidence was drawn for
 _CHANCES = 2  # for a component whose trial nearly paid
 # Long EM smooths the ripples in large groups, so the last gets as many calls as this work buys.
 _LAST_MONOMIALS, _MOST_LAST_CALLS = 1 << 23, 8
@@ -127,9 +127,9 @@ class Grower:
             return _Step.LOOK if shortage > 4 else _Step.ROUND
         if shortage > 2 or (outgrown and self.reviewed and self.starved):
             return _Step.LOOK
-        # Among hundreds of new groups, some rows were left behind with a settled neighbour.
-        strayed = not self.complete and self.count > max(_MANY_MORE * self.n_examined, MOST_DENSE)
-        return _Step.REVIEW if strayed and not self.reviewed else _Step.DONE
+        # Rows may have strayed, and one trial passes over a faint group about one time in eight.
+        changed = not self.complete and self.count > _NOTABLY_MORE * self.n_examined
+        return _Step.REVIEW if changed and not self.reviewed else _Step.DONE
 
     def _whole(self) -> LocalMixture:
         return joined([*self.settled, self.active])
