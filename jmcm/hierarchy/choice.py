@@ -88,7 +88,10 @@ def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = (), n_rare: 
 
     depths, plausible = tree.prominence[: len(ks)], _evidence(tree, _RIPPLE) > _PLAUSIBLE
     void = (depths > _VOID) & beyond_chance(tree)[: len(ks)]
-    last_void = void & (np.append(depths[1:], 0) < _VOID / 2)
+    following = np.append(depths[1:], 0)
+    if not refits:  # Among hundreds of valleys, a shallow one follows a void by chance.
+        following = np.maximum.accumulate(following[::-1])[::-1]
+    last_void = void & (following < _VOID / 2)
     deeper = np.minimum.accumulate(depths) > _DEEPER * np.maximum(np.append(depths[1:], 0), 1)
     scores = drops + _FINER_WORTH * np.log(ks) + _DEEPER_WORTH * (deeper | last_void)
     possible = np.flatnonzero(plausible & ~np.append(void[1:], False))

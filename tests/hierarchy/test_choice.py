@@ -5,6 +5,8 @@ import pytest
 import jmcm
 from benchmarks import families
 from benchmarks.data import UNIMODAL, unimodal
+from jmcm.hierarchy.choice import choose_k
+from jmcm.hierarchy.tree import MergeTree
 from tests.helpers import ari, groups
 
 
@@ -102,3 +104,25 @@ def test_auto_marks_a_diffuse_background_as_noise(tmp_path):
 def test_auto_leaves_clean_groups_alone(centres):
     X, _ = groups(centres, 300)
     assert np.mean(jmcm.MCM(noise_threshold="auto").fit_predict(X) < 0) < 0.01
+
+
+def test_one_shallow_valley_among_hundreds_does_not_end_the_count():
+    depths = np.linspace(40, 2, 500)
+    depths[[100, 300]] = 10, 4
+    many, logs = np.full(500, 100.0), np.linspace(7, 1, 500)
+    tree = MergeTree(
+        order=np.arange(501),
+        parent=np.zeros(500, int),
+        saddle=np.arange(500),
+        n_saddles=np.ones(500, int),
+        loss=many,
+        size=many,
+        prominence=depths,
+        z=many,
+        n_occupied=501,
+        n_large=501,
+        overlap=np.zeros(500),
+        n_observations=many,
+        separation=np.exp(logs),
+    )
+    assert choose_k(tree, 0.0).n_clusters[0] == 501
