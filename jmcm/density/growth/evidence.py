@@ -60,6 +60,7 @@ class _Examiner:
         home = self.density.home_of(x)
         near = self.density.around(home)
         joint = near.log_joint(x)
+        # Sharing the maximum with ``squares`` is quicker on a CPU than ``least_position``.
         top, places = joint.max(), jnp.arange(len(joint), dtype=joint.dtype)
         best = jnp.where(joint == top, places, 0).max().astype(jnp.int32)
         component = self.density.of_members(jnp.arange(len(self.rarity)), home)[best]
