@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import normalize
 
 Labelled = tuple[np.ndarray, np.ndarray]
 """Rows, and labels from 1 up in which 0 marks noise."""
 
 UNIMODAL = ("gaussian", "student", "skewed", "uniform")
+CLOUDS = ("gaussian", "uniform", "student", "rectified", "decaying", "off-centre")
 
 
 def folder() -> Path:
@@ -134,6 +137,45 @@ def embeddings(n_rows: int = 20_000, n_features: int = 384, n_topics: int = 12) 
     rows = topics[labels] + rng.normal(size=(n_rows, n_features)) * spectrum + spectrum
     rows = rows @ np.linalg.qr(rng.normal(size=(n_features, n_features)))[0]
     return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32), labels + 1
+
+
+def faces(n_people: int, fewest: int, most: int, n_features: int = 128, seed: int = 0) -> Labelled:
+    """Imitate face embeddings: unit rows, whose cosine is 0.6 for one person and 0 for two."""
+    rng = np.random.default_rng([seed, n_people])
+    photos = rng.integers(fewest, most, n_people, endpoint=True)
+    labels = rng.permutation(np.repeat(np.arange(n_people), photos))
+    rows = 0.8 * rng.standard_normal((len(labels), n_features), np.float32)
+    rows += rng.standard_normal((n_people, n_features), np.float32)[labels]
+    return normalize(rows), labels + 1
+
+
+def word_counts(
+    n_rows: int, n_words: int, n_topics: int, seed: int = 0
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Draw documents of 20 to 400 words, a third of them from a topic's own few hundred."""
+    rng, zipf = np.random.default_rng(seed), 1 / np.arange(10, n_words + 10)
+    labels, lengths = rng.integers(n_topics, size=n_rows), np.geomspace(20, 400, n_rows)
+    documents = np.repeat(np.arange(n_rows), lengths.astype(int))
+    common = rng.choice(n_words, len(documents), p=zipf / zipf.sum())
+    ranks = rng.choice(300, len(documents), p=zipf[:300] / zipf[:300].sum())
+    own = rng.integers(n_words, size=(n_topics, 300))[labels[documents], ranks]
+    words = np.where(rng.uniform(size=len(documents)) < 1 / 3, own, common)
+    counts = sparse.csr_array((np.ones(len(words), int), (documents, words)), (n_rows, n_words))
+    return counts, labels + 1
+
+
+def cloud(kind: str, n_rows: int, n_features: int, unit: bool, seed: int) -> np.ndarray:
+    """Draw one shapeless group of many columns, of a kind in ``CLOUDS``."""
+    rng, shape = np.random.default_rng([seed, n_rows, n_features]), (n_rows, n_features)
+    rows = rng.uniform(-1, 1, shape) if kind == "uniform" else rng.normal(size=shape)
+    if kind == "student":
+        rows /= np.sqrt(rng.chisquare(4, (n_rows, 1)) / 4)
+    elif kind == "rectified":
+        rows = np.maximum(rows, 0)
+    elif kind in ("decaying", "off-centre"):
+        rows = (rows + (kind == "off-centre")) * np.arange(1, n_features + 1) ** -0.4
+        rows = rows @ np.linalg.qr(rng.normal(size=(n_features, n_features)))[0]
+    return (normalize(rows) if unit else rows).astype(np.float32)
 
 
 def unimodal(kind: str, n_rows: int, n_features: int, seed: int) -> np.ndarray:

@@ -7,7 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.cluster import HDBSCAN, AgglomerativeClustering, KMeans, SpectralClustering
+from sklearn.cluster import (
+    HDBSCAN,
+    AgglomerativeClustering,
+    KMeans,
+    MiniBatchKMeans,
+    SpectralClustering,
+)
 from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
 from sklearn.neighbors import kneighbors_graph
@@ -96,6 +102,7 @@ _PEERS: dict[str, tuple[str, Clusterer]] = {
     "UMAP + HDBSCAN": ("umap", umap_hdbscan),
     "HDBSCAN": ("sklearn", hdbscan),
     "k-means": ("sklearn", lambda X, k: KMeans(k, n_init=10, random_state=0).fit_predict(X)),
+    "MiniBatchKMeans": ("sklearn", lambda X, k: MiniBatchKMeans(k, random_state=0).fit_predict(X)),
     "GMM": ("sklearn", lambda X, k: GaussianMixture(k, random_state=0).fit_predict(X)),
     "spectral": ("sklearn", _spectral),
 }

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
@@ -10,15 +11,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.fitted import Fitted
 from jmcm.io import archive, tables
+from jmcm.labels.exemplars import exemplars
 from jmcm.labels.labeller import Labeller
 from jmcm.labels.p_values import split_p_values
 from jmcm.model import model_of
+from jmcm.morse.graph import ModeGraph
 from jmcm.pipeline.fitting import fit_rows
 from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.rows import validation
@@ -40,6 +44,9 @@ class MCM(ClusterMixin, BaseEstimator):
     covariance : "auto", "local" or "shared"
         "local" gives each component its own covariance, and "shared" is the paper's mixture.
         "auto" is "local", shrunk all the way to one covariance if AICc prefers that on small data.
+    metric : "auto", "euclidean" or "cosine"
+        "cosine" compares rows by direction, and moves each towards its neighbours before it is
+        projected. "auto" does so for embeddings and for wide rows that are mostly zeros.
     standardize : "auto" or bool
         Whether to scale each column by its own spread. "auto" does, unless the columns share a
         unit, as principal components, embeddings and panels of markers do.
@@ -77,6 +84,9 @@ class MCM(ClusterMixin, BaseEstimator):
     ----------
     labels_ : array of shape (n,)
     n_clusters_ : int
+    metric_ : "euclidean" or "cosine"
+    exemplars_ : list of k arrays
+        The positions of up to five training rows that show each cluster best.
     k_support_ : DataFrame
         The numbers of clusters that the data supports, the best first.
     cluster_centers_ : array of shape (k, D)
@@ -113,6 +123,7 @@ class MCM(ClusterMixin, BaseEstimator):
         n_clusters: int | None = None,
         *,
         covariance: str = "auto",
+        metric: str = "auto",
         standardize: bool | str = "auto",
         period: Any = None,
         bandwidth: float | str = "auto",
@@ -131,6 +142,7 @@ class MCM(ClusterMixin, BaseEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.covariance = covariance
+        self.metric = metric
         self.standardize = standardize
         self.period = period
         self.bandwidth = bandwidth
@@ -212,8 +224,31 @@ class MCM(ClusterMixin, BaseEstimator):
 
         Entry ``j`` is for the split that makes ``j + 2`` clusters: row ``j`` of ``merge_table``.
         """
-        with self._labelling(X, sample_weight) as (labeller, source):
-            return split_p_values(labeller, source)
+        with Engine.local(self.n_devices, X).working() as engine:
+            labeller = Labeller(self._state, engine)
+            return split_p_values(labeller, self._source(X, engine, sample_weight))
+
+    def exemplars(self, n_rows: int = 5, n_clusters: int | None = None) -> list[np.ndarray]:
+        """Return, for each cluster, the positions of the training rows that show it best.
+
+        They are the densest rows of its modes, which take turns in proportion to their sizes.
+        """
+        validation.check_parameters({"n_rows": n_rows})
+        self._require_heights("exemplars")
+        return exemplars(self._state, n_rows, n_clusters)
+
+    @property
+    def exemplars_(self) -> list[np.ndarray]:
+        return self.exemplars()
+
+    # Worked out on first use, because the saddles of very wide rows take much memory.
+    @functools.cached_property
+    def graph_(self) -> ModeGraph:
+        return self._state.user_graph()
+
+    @functools.cached_property
+    def saddles_(self) -> np.ndarray:
+        return self.graph_.saddles
 
     def summary(self, n_clusters: int | None = None) -> pd.DataFrame:
         """Return a table of the clusters: their sizes, typical values, and what sets them apart."""
@@ -228,8 +263,7 @@ class MCM(ClusterMixin, BaseEstimator):
     @property
     def probabilities_(self) -> np.ndarray:
         """How firmly each training row belongs to its cluster: 1 at its peak, and 0 for noise."""
-        if len(self._state.row_log_density) != len(self._state.row_modes):
-            raise AttributeError("A model of format 1 has no probabilities_. Use predict_proba.")
+        self._require_heights("probabilities_")
         return self._state.strengths()
 
     def merge_table(self) -> pd.DataFrame:
@@ -256,6 +290,15 @@ class MCM(ClusterMixin, BaseEstimator):
         check_is_fitted(self)
         return self._fitted
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _require_heights(self, name: str) -> None:
+        if len(self._state.row_log_density) != len(self._state.row_modes):
+            raise AttributeError(f"A model of format 1 has no {name}. Use predict_proba.")
+
     def _names(self) -> list[str] | None:
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
@@ -269,9 +312,10 @@ class MCM(ClusterMixin, BaseEstimator):
             yield FitContext(settings, engine, hosts, rng)
 
     @contextlib.contextmanager
-    def _labelling(self, X: Any, sample_weight: Any = None) -> Iterator[tuple[Labeller, Source]]:
+    def _labelling(self, X: Any) -> Iterator[tuple[Labeller, Source]]:
         with Engine.local(self.n_devices, X).working() as engine:
-            yield Labeller(self._state, engine), self._source(X, engine, sample_weight)
+            labeller = Labeller(self._state, engine)
+            yield labeller, labeller.embedded(self._source(X, engine))
 
     def _source(
         self, X: Any, engine: Engine, sample_weight: Any = None, record_on: "MCM | None" = None
@@ -279,16 +323,20 @@ class MCM(ClusterMixin, BaseEstimator):
         holder, on_device = record_on or self, validation.is_device_matrix(X)
         X = engine.adopt(X) if on_device else validation.prepared(X)
         rows = validate_data(
-            holder, X, reset=holder is not self, skip_check_array=on_device, ensure_all_finite=False
+            holder,
+            X,
+            reset=holder is not self,
+            skip_check_array=on_device,
+            accept_sparse="csr",
+            ensure_all_finite=False,
         )
-        weights = validation.check_weights(sample_weight, len(rows))
+        weights = validation.check_weights(sample_weight, rows.shape[0])
         return Source(validation.real_numbers(rows), weights, self.progress, holder._names())
 
     def _adopt(self, fitted: Fitted, columns: Mapping[str, Any], timings: dict[str, float]) -> Self:
-        graph = fitted.user_graph()
-        state = {
-            name: value for name, value in vars(self).items() if name not in _COLUMN_ATTRIBUTES
-        }
+        modes, stale = fitted.user_modes(), (*_COLUMN_ATTRIBUTES, "graph_", "saddles_")
+        state = {name: value for name, value in vars(self).items() if name not in stale}
+        by_direction = fitted.embedding is not None and fitted.embedding.reduction.by_direction
         state |= {name: columns[name] for name in _COLUMN_ATTRIBUTES if name in columns}
         self._fitted: Fitted
         # One assignment, so that an interrupt cannot leave half of each fit.
@@ -296,15 +344,14 @@ class MCM(ClusterMixin, BaseEstimator):
             "_fitted": fitted,
             "labels_": fitted.labels(fitted.row_modes, None),
             "n_clusters_": int(fitted.n_clusters),
+            "metric_": "cosine" if by_direction else "euclidean",
             "k_support_": tables.support_table(fitted),
-            "cluster_centers_": graph.modes[fitted.highest_modes(None, fitted.graph)],
+            "cluster_centers_": modes[fitted.highest_modes(None, fitted.graph)],
             "bandwidth_": fitted.bandwidth,
-            "modes_": graph.modes,
-            "saddles_": graph.saddles,
-            "adjacency_": graph.adjacency,
+            "modes_": modes,
+            "adjacency_": fitted.graph.adjacency,
             "linkage_": fitted.tree.linkage(),
             "model_": model_of(fitted),
-            "graph_": graph,
             "tree_": fitted.tree,
             "bandwidth_path_": tables.path_table(fitted),
             "timings_": timings,
@@ -325,7 +372,7 @@ def load(path: str | os.PathLike) -> MCM:
     3
     """
     fitted, parameters, names = archive.read(path)
-    columns: dict[str, Any] = {"n_features_in_": len(fitted.frame.offset)}
+    columns: dict[str, Any] = {"n_features_in_": fitted.n_features}
     if names is not None:
         columns["feature_names_in_"] = np.array(names, object)
     return MCM(**parameters)._adopt(fitted, columns, {})

@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jmcm._types import record
+from jmcm.coordinates.embedding import Embedding
 from jmcm.coordinates.frame import Frame
+from jmcm.coordinates.remoteness import Remoteness
 from jmcm.density.background import Background
 from jmcm.density.candidate import Path
 from jmcm.density.local.mixture import LocalMixture
@@ -24,7 +26,9 @@ from jmcm.summary.summary import Summary
 class Fitted:
     """The state of a fitted estimator. A saved model holds exactly these fields."""
 
-    frame: Frame  # from the user's columns to the summary's coordinates
+    embedding: Embedding | None  # from the user's columns to those that the frame takes
+    frame: Frame  # from there to the summary's coordinates
+    remoteness: Remoteness | None  # of a row from what those show; None if they show all
     working_length: float  # the length of one of those, in the user's units
     summary: Summary
     mixture: Mixture | LocalMixture  # in the summary's coordinates
@@ -44,6 +48,14 @@ class Fitted:
     noise_weights: Float[np.ndarray, " m"]  # the noise in each mode; NaN before format 3
     row_modes: Int[np.ndarray, " n"]  # of the training rows; -1 for noise
     row_log_density: Float[np.ndarray, " n"]  # in the graph's coordinates; empty from format 1
+
+    @property
+    def n_features(self) -> int:
+        return len(self.frame.offset if self.embedding is None else self.embedding.reduction.mean)
+
+    @property
+    def periods(self) -> Float[np.ndarray, " D"]:
+        return self.frame.warp.period if self.embedding is None else np.zeros(self.n_features)
 
     @property
     def scaled_frame(self) -> Frame:
@@ -91,8 +103,21 @@ class Fitted:
         """Return the cluster of each of ``modes``; -1 stays -1."""
         return looked_up(np.append(self.mode_clusters(n_clusters), -1), modes)
 
+    def user_rows(self, rows: np.ndarray) -> Float[np.ndarray, "n D"]:
+        """Take rows as the frame has them to the user's columns."""
+        return rows if self.embedding is None else self.embedding.to_user(rows)
+
+    def user_modes(self) -> Float[np.ndarray, "m D"]:
+        return self.user_rows(self.scaled_frame.to_user(self.graph.modes))
+
     def user_graph(self) -> ModeGraph:
         """Return the graph with its points and their heights in the user's units."""
+        graph = self.framed_graph()
+        modes, saddles = self.user_rows(graph.modes), self.user_rows(graph.saddles)
+        return dataclasses.replace(graph, modes=modes, saddles=saddles)
+
+    def framed_graph(self) -> ModeGraph:
+        """Return the graph in the columns that the frame takes."""
         frame, graph = self.scaled_frame, self.graph
         modes, saddles = frame.to_user(graph.modes), frame.to_user(graph.saddles)
         return dataclasses.replace(

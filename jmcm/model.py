@@ -11,12 +11,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, Point, PyTree, record
+from jmcm.coordinates.embedding import Embedding
 from jmcm.coordinates.frame import Frame
 from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.neighbourhoods import Density, Index, indexed
 from jmcm.density.shared.mixture import ScaledMixture
 from jmcm.fitted import Fitted
 from jmcm.labels.basins import BasinFinder, basins_of, cluster_shares
+
+_ROWS_AT_ONCE = 2048  # each meets every anchor
 
 
 @record
@@ -43,6 +46,7 @@ class Model:
     """
 
     mixture: ScaledMixture | LocalMixture
+    embedding: Embedding | None
     frame: Frame
     index: Index | None
     basins: BasinFinder
@@ -66,7 +70,8 @@ class Model:
         return self._each_row(X, _label)
 
     def _each_row(self, X: ArrayLike, function: "_Answer") -> Array:
-        X, n_features = jnp.asarray(X), len(self.frame.offset)
+        columns = self.frame.offset if self.embedding is None else self.embedding.reduction.mean
+        X, n_features = jnp.asarray(X), len(columns)
         if X.shape[-1:] != (n_features,):
             raise ValueError(f"X has shape {X.shape}, but the model expects {n_features} features.")
         sharding = jax.typeof(X).sharding
@@ -80,6 +85,7 @@ def model_of(fitted: Fitted) -> Model:
     scaled = fitted.mixture.scaled()
     return Model(
         mixture=scaled,
+        embedding=fitted.embedding,
         frame=fitted.scaled_frame,
         index=Index.of(scaled.as_local(), fitted.neighbours),
         basins=basins_of(scaled.as_local(), *fitted.basin_rule),
@@ -89,7 +95,7 @@ def model_of(fitted: Fitted) -> Model:
 
 
 _Answer = Callable[[Model, Density, Array, Point], Array]
-"""Takes a model, its density as kernels take it, a row, and that row's point."""
+"""Takes a model, its density as kernels take it, a row after any embedding, and its point."""
 
 
 def _transform(_model: Model, _density: Density, _row: Array, point: Point) -> Array:
@@ -114,6 +120,8 @@ def _label(model: Model, density: Density, row: Array, point: Point) -> Array:
 def _answer(function: _Answer, model: Model, X: Array) -> Array:
     model = jax.tree.map(functools.partial(jnp.asarray, dtype=float), model)
     rows = X.reshape(-1, X.shape[-1]).astype(float)
+    if model.embedding is not None:
+        rows = jax.lax.map(model.embedding, rows, batch_size=_ROWS_AT_ONCE)[0]
     each = functools.partial(function, model, indexed(model.mixture.gaussians(), model.index))
     result = jax.vmap(each)(rows, model.frame.trace_to_working(rows))
     return result.reshape(X.shape[:-1] + result.shape[1:])

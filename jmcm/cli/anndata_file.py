@@ -4,10 +4,14 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jmcm.cli.table import ReadOptions, Table, check_width, distinct_names
 from jmcm.io.cells import as_categories, representation
+
+_MOST_DENSE_VALUES = 1 << 28
 
 
 def read_h5ad(path: str, options: ReadOptions) -> Table:
@@ -25,6 +29,13 @@ def read_h5ad(path: str, options: ReadOptions) -> Table:
         name, matrix = representation(options.use_rep, list(file.get("obsm", ())), read)
         obs, genes = read_elem(file["obs"]), read_elem(file["var"]).index
     check_width(matrix.shape[1])
+    if sparse.issparse(matrix):
+        if np.prod(matrix.shape) > _MOST_DENSE_VALUES:
+            raise ValueError(
+                f"{name} is too large for the command, which makes it dense. Run scanpy.pp.pca "
+                "first, or use jmcm.cluster_anndata, which keeps it sparse."
+            )
+        matrix = matrix.toarray()
     axes = list(genes) if name == "X" else [f"{name}_{axis + 1}" for axis in range(matrix.shape[1])]
     obs = obs.rename_axis(obs.index.name or "cell").reset_index(allow_duplicates=True)
     header = [*map(str, obs.columns), *map(str, axes)]

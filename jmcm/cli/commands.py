@@ -34,6 +34,7 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
         estimator = jmcm.MCM(
             arguments.n_clusters,
             covariance=arguments.covariance,
+            metric=arguments.metric,
             standardize={"yes": True, "no": False}.get(arguments.standardize, "auto"),
             bandwidth=arguments.bandwidth,
             min_cluster_size=arguments.min_cluster_size,

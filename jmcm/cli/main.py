@@ -113,6 +113,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     for name, choices, purpose in (
         ("--covariance", ["auto", "local", "shared"], "shared is the paper's mixture"),
+        ("--metric", ["auto", "euclidean", "cosine"], "cosine compares rows by direction"),
         ("--standardize", ["auto", "yes", "no"], "scale each column by its own spread"),
     ):
         fit.add_argument(name, choices=choices, default="auto", help=purpose)

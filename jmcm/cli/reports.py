@@ -45,6 +45,8 @@ def of_clusters(estimator: "jmcm.MCM", rows: pd.DataFrame, weights: np.ndarray |
             for line, words in zip(sizes.splitlines(), apart, strict=True)
         ),
     ]
+    if estimator.metric_ == "cosine":
+        lines.insert(0, "Compared the rows by direction, as embeddings; see --metric.")
     if len(names) <= _MOST_TYPICAL_COLUMNS:
         typical = summary[[f"typical_{name}" for name in names]].set_axis(names, axis=1)
         table = typical.reset_index(allow_duplicates=True).to_string(

@@ -15,7 +15,7 @@ from jmcm.exceptions import ClusteringWarning
 from jmcm.rows.sample import Sample
 from jmcm.rows.validation import MOST_DIMENSIONS
 
-_AUTO_DIMENSIONS = 16
+AUTO_DIMENSIONS = 16
 _ROWS_PER_DIMENSION = 10
 _FLAT_SPECTRUM = 0.5
 _TAIL = 0.01
@@ -64,13 +64,16 @@ def _originals(correlations: np.ndarray) -> np.ndarray:
     return original[original]
 
 
+def _axes_worth_keeping(eigenvalues: np.ndarray, count: int, most: int) -> int:
+    """A flat spectrum, as of many equal groups, gives no reason to stop at ``count``."""
+    flat = eigenvalues[:count][-1] > _FLAT_SPECTRUM * eigenvalues[0]
+    return min(most if flat else count, int(np.sum(eigenvalues > 1e-10 * eigenvalues[0])))
+
+
 def _principal_axes(
     weighted: _Rows, correlations: np.ndarray | None, scales: np.ndarray, count: int, most: int
 ) -> Float[np.ndarray, "D d"]:
-    """Return ``count`` leading axes of ``weighted * scales``, or ``most`` if the spectrum is flat.
-
-    A flat spectrum, as of many equal groups, gives no reason to stop at ``count``.
-    """
+    """Return ``count`` leading axes of ``weighted * scales``, or up to ``most``."""
     if correlations is None:  # A matrix of columns × columns might not fit in memory.
         vectors, roots, _ = scipy.linalg.svd((weighted * scales).T, full_matrices=False)
         eigenvalues = roots**2
@@ -79,9 +82,7 @@ def _principal_axes(
         covariances = correlations * np.outer(scales, scales)
         eigenvalues, vectors = scipy.linalg.eigh(covariances, subset_by_index=leading)
         eigenvalues, vectors = eigenvalues[::-1], vectors[:, ::-1]
-    if eigenvalues[:count][-1] > _FLAT_SPECTRUM * eigenvalues[0]:
-        count = most
-    axes = vectors[:, : min(count, np.sum(eigenvalues > 1e-10 * eigenvalues[0]))]
+    axes = vectors[:, : _axes_worth_keeping(eigenvalues, count, most)]
     # An eigenvector's sign is arbitrary; fix it so that results repeat.
     return axes * np.sign(np.arange(1.0, len(axes) + 1) @ axes + 1e-9)
 
@@ -92,10 +93,16 @@ def _dimensions_to_keep(
     """Return the usual and the greatest number of principal components; None keeps the columns."""
     if not isinstance(n_dimensions, str):
         return None if n_dimensions is None else (n_dimensions, n_dimensions)
-    if n_columns <= _AUTO_DIMENSIONS:
+    if n_columns <= AUTO_DIMENSIONS:
         return None
     room = max(n_rows // _ROWS_PER_DIMENSION, 2)
-    return min(room, _AUTO_DIMENSIONS), min(room, MOST_DIMENSIONS)
+    return min(room, AUTO_DIMENSIONS), min(room, MOST_DIMENSIONS)
+
+
+def axes_to_keep(n_dimensions: int | str | None, eigenvalues: np.ndarray, n_rows: int) -> int:
+    """Return how many of some principal components a frame would keep."""
+    counts = _dimensions_to_keep(n_dimensions, len(eigenvalues), n_rows)
+    return len(eigenvalues) if counts is None else _axes_worth_keeping(eigenvalues, *counts)
 
 
 def choose_frame(
@@ -113,14 +120,14 @@ def choose_frame(
     columns, angles = (np.flatnonzero(varies & kind) for kind in (periods == 0, periods > 0))
     some = _some(rows)
     if standardize == "auto":
-        seen = rows[:, columns] if len(columns) <= 4 * _AUTO_DIMENSIONS else rows[some, columns]
+        seen = rows[:, columns] if len(columns) <= 4 * AUTO_DIMENSIONS else rows[some, columns]
         fractions = (seen - low[columns]) / (high - low)[columns]
         spreads = fractions.std(axis=0) * (high - low)[columns]
         standardize = not (
             spreads.any() and share_a_unit(spreads[spreads > 0], fractions[:, spreads > 0])
         )
     # Principal components rest on second moments, so for them a column is judged as one group.
-    n_groups = 1 if len(columns) > _AUTO_DIMENSIONS else 4
+    n_groups = 1 if len(columns) > AUTO_DIMENSIONS else 4
     warp = choose_warp(rows[some], weights[some], periods, unskew and bool(standardize), n_groups)
     warped = warp.apply_on_host(rows)
     offset, spread, standard = _standardise(warped, weights)

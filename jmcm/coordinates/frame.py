@@ -51,6 +51,11 @@ class Frame:
     def to_user(self, points: Points) -> Float[np.ndarray, "n D"]:
         return self.warp.undo(points @ self.backward + self.offset)
 
+    def residuals(self, rows: np.ndarray) -> Float[np.ndarray, "n D"]:
+        """Return what the working coordinates leave out of each warped row."""
+        gaps = self.warp.apply_on_host(rows) - self.offset
+        return gaps - gaps @ self.forward @ self.backward
+
     def turned(self, axes: np.ndarray) -> "Frame":
         """Return the frame whose coordinates are this one's times a map that keeps volumes."""
         backward = np.linalg.solve(axes, self.backward)

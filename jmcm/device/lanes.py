@@ -27,12 +27,13 @@ def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:
 
 def greatest_positions(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Return those of ``top_k``, which is slow, by looking in only the highest runs."""
-    if len(values) <= count**2 or len(values) % count:
+    length = 1 << (count.bit_length() - 1)
+    if len(values) <= count * length or len(values) % length:
         return jax.lax.top_k(values, count)[1]
-    runs = values.reshape(-1, count)
+    runs = values.reshape(-1, length)
     best = jax.lax.top_k(runs.max(axis=1), count)[1]
-    run, place = jnp.divmod(jax.lax.top_k(runs[best].ravel(), count)[1], count)
-    return best[run] * count + place
+    run, place = jnp.divmod(jax.lax.top_k(runs[best].ravel(), count)[1], length)
+    return best[run] * length + place
 
 
 def map_lanes(function: Callable[[PyTree], PyTree], rows: PyTree, plan: Plan) -> PyTree:

@@ -75,8 +75,18 @@ def _drops(tree: MergeTree, length: int) -> Float[np.ndarray, " length"]:
     return np.append(drops, np.zeros(length))[:length]
 
 
-def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = (), n_rare: int = 0) -> Support:
-    """Return 1 unless the tree has structure, and else its best supported cuts."""
+def choose_k(
+    tree: MergeTree,
+    dip: float,
+    refits: Sequence[Refit] = (),
+    n_rare: int = 0,
+    climbed: bool = False,
+) -> Support:
+    """Return 1 unless the tree has structure, and else its best supported cuts.
+
+    Rows that have ``climbed`` dug their own valleys, most of all the fine ones. So depth counts
+    for nothing, and fineness for half as much.
+    """
     if not has_structure(tree, dip):
         return Support.one_cluster()
     ks = np.arange(2, tree.n_large + 1)
@@ -87,13 +97,15 @@ def choose_k(tree: MergeTree, dip: float, refits: Sequence[Refit] = (), n_rare: 
         return float(np.mean([fit.agreement(tree, split + 2) for fit in refits] or [1]))
 
     depths, plausible = tree.prominence[: len(ks)], _evidence(tree, _RIPPLE) > _PLAUSIBLE
+    depths = depths * (not climbed)
     void = (depths > _VOID) & beyond_chance(tree)[: len(ks)]
     following = np.append(depths[1:], 0)
     if not refits:  # Among hundreds of valleys, a shallow one follows a void by chance.
         following = np.maximum.accumulate(following[::-1])[::-1]
     last_void = void & (following < _VOID / 2)
     deeper = np.minimum.accumulate(depths) > _DEEPER * np.maximum(np.append(depths[1:], 0), 1)
-    scores = drops + _FINER_WORTH * np.log(ks) + _DEEPER_WORTH * (deeper | last_void)
+    finer = _FINER_WORTH / (1 + climbed) * np.log(ks)
+    scores = drops + finer + _DEEPER_WORTH * (deeper | last_void)
     possible = np.flatnonzero(plausible & ~np.append(void[1:], False))
     by_score, by_drop = np.argsort([-scores[possible], -drops[possible]], kind="stable")
     # Rare groups score well for their voids, and would crowd the large drops out of the list.

@@ -8,18 +8,22 @@ from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.order import by_loss, by_separation, separation, tiers
 from jmcm.hierarchy.tree import MergeTree
 
-_FEWEST_ROWS = 10
+_FEWEST_ROWS, _FEWEST_CLIMBED = 10, 3
 _SMALL_SHARE = 0.03
 
 
-def minimum_size(min_cluster_size: float | str, sizes: np.ndarray, row_weight: float) -> float:
+def minimum_size(
+    min_cluster_size: float | str, sizes: np.ndarray, row_weight: float, climbed: bool = False
+) -> float:
     """Return the weight under which a cluster merges first, given the weights of the modes.
 
-    "auto" is ten rows, but at most 3% of the data, and half of the mode of the median row.
+    "auto" is ten rows, but at most 3% of the data, and half of the mode of the median row. Of
+    rows that have ``climbed`` it is three, since so few already meet by more than chance.
     """
     if isinstance(min_cluster_size, str):
         usual = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf") if sizes.any() else 0
-        size = min(_FEWEST_ROWS * row_weight, _SMALL_SHARE * sizes.sum(), usual / 2)
+        fewest = _FEWEST_CLIMBED if climbed else _FEWEST_ROWS
+        size = min(fewest * row_weight, _SMALL_SHARE * sizes.sum(), usual / 2)
     else:
         size = min_cluster_size if min_cluster_size > 1 else 0
     return float(size) * (1 - 1e-6)  # a little less, because sums of weights round

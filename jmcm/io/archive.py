@@ -43,11 +43,14 @@ def _arrays(value: Any, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
 def _rebuild(kind: Any, arrays: Mapping[str, np.ndarray], name: str = "") -> Any:
     if name == "/mixture":
         kind = LocalMixture if "mixture/whiteners" in arrays else Mixture
+    if type(None) in typing.get_args(kind):
+        if not any(f"/{member}/".startswith(f"{name}/") for member in arrays):
+            return None
+        kind = typing.get_args(kind)[0]
     if dataclasses.is_dataclass(kind):
         fields = dataclasses.fields(kind)
         return kind(**{f.name: _rebuild(f.type, arrays, f"{name}/{f.name}") for f in fields})  # type: ignore[operator]
-    optional = type(None) in typing.get_args(kind)
-    return None if optional and name[1:] not in arrays else arrays[name[1:]][()]
+    return arrays[name[1:]][()]
 
 
 def _plain(parameter: Any) -> Any:
@@ -111,9 +114,10 @@ def _contents(archive: zipfile.ZipFile, header: dict[str, Any], n_bytes: int) ->
     schema.check_values(arrays)
     parameters, names = dict(header["parameters"]), header["feature_names"]
     check_parameters(parameters)
-    if names is not None and [type(name) for name in names] != [str] * len(arrays["frame/offset"]):
+    fitted = _rebuild(Fitted, arrays)
+    if names is not None and [type(name) for name in names] != [str] * fitted.n_features:
         raise ValueError("feature_names does not name the columns")
-    return _rebuild(Fitted, arrays), parameters, names
+    return fitted, parameters, names
 
 
 def read(path: str | os.PathLike) -> _Saved:

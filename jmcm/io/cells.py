@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-_MOST_DENSE_VALUES = 1 << 28
-
 
 def representation(
     use_rep: str | None, names: Collection[str], read: Callable[[str], Any]
-) -> tuple[str, np.ndarray]:
+) -> tuple[str, Any]:
     """Return the name and the values of ``use_rep``, among ``X`` and the ``names`` of ``obsm``."""
     name = use_rep or ("X_pca" if "X_pca" in names else "X")
     if name != "X" and name not in names:
@@ -22,11 +20,7 @@ def representation(
     matrix = read(name)
     if matrix is None:
         raise ValueError("There is no X to cluster. Name a representation in obsm.")
-    if sparse.issparse(matrix):
-        if np.prod(matrix.shape) > _MOST_DENSE_VALUES:
-            raise ValueError(f"{name} is too large to make dense. Run scanpy.pp.pca first.")
-        matrix = matrix.toarray()
-    return name, np.asarray(matrix)
+    return name, matrix if sparse.issparse(matrix) else np.asarray(matrix)
 
 
 def as_categories(labels: Any) -> pd.Categorical:

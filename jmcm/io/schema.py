@@ -5,12 +5,25 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import logsumexp
 
+from jmcm.coordinates.reduction import MOST_AXES
 from jmcm.density.neighbourhoods import NEIGHBOURS
 from jmcm.labels.basins import MOST_MIXTURE_MODES
 from jmcm.rows.validation import MOST_DIMENSIONS
 
 # Each member's kind (float, integer or boolean) and the names of its axes.
 _MEMBERS = {
+    "embedding/reduction/by_direction embedding/reduction/length": "f",
+    "embedding/reduction/mean": "f columns",
+    "embedding/reduction/basis": "f columns p",
+    "embedding/reduction/variances": "f p",
+    "embedding/climb/anchors/keys": "f p anchors",
+    "embedding/climb/anchors/chance summary/spread": "f",
+    "embedding/climb/values": "f anchors D",
+    "embedding/climb/lengths": "f anchors two",
+    "embedding/climb/axes": "f p D",
+    "embedding/climb/centre": "f D",
+    "remoteness/median remoteness/deviation": "f",
+    "remoteness/slopes": "f D",
     "frame/warp/origin frame/warp/knee frame/warp/bent frame/warp/period": "f D",
     "frame/offset frame/measured": "f D",
     "frame/forward": "f D d",
@@ -54,6 +67,8 @@ _MEMBERS = {
 SCHEMA = {name: form.split() for names, form in _MEMBERS.items() for name in names.split()}
 _MOST = {
     "d": MOST_DIMENSIONS,
+    "p": MOST_AXES,
+    "anchors": 1 << 16,
     "l": MOST_MIXTURE_MODES,
     "m": MOST_MIXTURE_MODES,
     "s": 1 << 20,
@@ -68,7 +83,8 @@ _MAY_BE_INFINITE = ("noise_threshold", "background/log_density", "path/aicc", "r
 _MAY_BE_NAN = ("path/n_modes", "support/drop", "support/agreement", "noise_weights")
 _POSITIVE = (
     *("frame/warp/knee", "working_length", "step_size", "noise_threshold", "mixture/scales"),
-    *("summary/weights", "summary/counts", "summary/row_weight"),
+    *("summary/weights", "summary/counts", "summary/row_weight", "remoteness/deviation"),
+    *("embedding/reduction/length", "embedding/reduction/variances"),
 )
 _NOT_NEGATIVE = (
     *("frame/warp/period", "mixture/periods", "summary/rounding_variance", "losses/weights"),
@@ -93,6 +109,11 @@ def check_shapes(forms: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> None:
             _require(fits, f"{name} has the shape {shape}, which is past a limit")
             agrees = sizes.setdefault(axis, size) == size
             _require(agrees, f"{name} has the shape {shape}, which disagrees with the others")
+    if "anchors" in sizes or "summary/spread" in forms:
+        climbs = "summary/spread" in forms and sizes["points"] <= sizes.get("anchors", 0)
+        _require(climbs, "the anchors do not fit the summary")
+    else:
+        _require(sizes.get("p") in (None, sizes["D"]), "the embedding does not fit the frame")
     _require(sizes["splits"] == sizes["m"] - 1, "the tree does not fit the modes")
     _require(sizes.get("bins") in (None, sizes["levels"] + 1), "the losses do not fit their levels")
     _require(sizes.get("near", 0) in (0, NEIGHBOURS), "the neighbourhoods are of the wrong size")

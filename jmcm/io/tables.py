@@ -32,7 +32,7 @@ def _with_position(
 def cluster_table(fitted: Fitted, profiles: Profiles, names: list[str] | None) -> pd.DataFrame:
     (k, n_columns), graph = profiles.medians.shape, fitted.graph
     clusters, highest = fitted.mode_clusters(k), fitted.highest_modes(k, graph)
-    sizes, peaks = np.bincount(clusters, fitted.mode_sizes), fitted.user_graph().modes[highest]
+    sizes, peaks = np.bincount(clusters, fitted.mode_sizes), fitted.user_modes()[highest]
     noise = np.bincount(clusters, fitted.noise_weights)
     kept = np.maximum(sizes - np.nan_to_num(noise), 0)
     facts = {

@@ -30,12 +30,19 @@ def shares_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Float[Array, "n 
 
 
 class Labeller:
-    """Answers questions about rows, in blocks of fixed shape so that nothing compiles again."""
+    """Answers questions about rows, in blocks of fixed shape so that nothing compiles again.
+
+    It takes rows as the frame does, so the user's go through ``embedded`` first.
+    """
 
     def __init__(self, fitted: Fitted, engine: Engine) -> None:
         self.fitted, self.engine, self.frame = fitted, engine, fitted.scaled_frame
         self.placed = PlacedMixture(fitted.mixture, fitted.neighbours, engine)
         self.finder = basins_of(self.placed.local, *fitted.basin_rule, self.placed.slots)
+
+    def embedded(self, source: Source) -> Source:
+        embedding = self.fitted.embedding
+        return source if embedding is None else embedding.apply(source, self.engine)
 
     def locate(self, source: Source) -> Located:
         return locate_rows(Projector(source, self.frame, self.engine), self.placed, self.finder)
@@ -56,22 +63,17 @@ class Labeller:
             return modes
         return np.where(noise, MODE_DTYPE(-1), modes)
 
-    def profiles(self, n_clusters: int | None, source: Source | None = None) -> Profiles:
-        """Describe the clusters by some rows; by default, by the summary's points."""
-        fitted = self.fitted
-        if source is None:
-            some = slice(
-                None,
-                None,
-                1 + len(fitted.summary.points) * len(self.frame.offset) // _MOST_DESCRIBED,
-            )
-            source = Source(
-                fitted.frame.to_user(fitted.summary.points[some]), fitted.summary.weights[some]
-            )
-        clusters, rows = fitted.mode_clusters(n_clusters), np.asarray(source.rows, float)
-        weights, periods = source.weights_of(slice(None)), fitted.frame.warp.period
+    def profiles(self, n_clusters: int | None) -> Profiles:
+        """Describe the clusters by the summary's points."""
+        fitted, summary = self.fitted, self.fitted.summary
+        some = slice(None, None, 1 + len(summary.points) * fitted.n_features // _MOST_DESCRIBED)
+        rows, clusters = (
+            fitted.frame.to_user(summary.points[some]),
+            fitted.mode_clusters(n_clusters),
+        )
+        labels, weights = clusters[self.basins(Source(rows))], summary.weights[some]
         return Profiles.of(
-            rows, clusters[self.basins(source)], weights, clusters.max() + 1, periods
+            fitted.user_rows(rows), labels, weights, clusters.max() + 1, fitted.periods
         )
 
     def log_density(self, source: Source) -> Float[np.ndarray, " n"]:
@@ -98,6 +100,22 @@ class Labeller:
         return self._map(source, normalised, k)
 
     def outlier_scores(self, source: Source, modes: np.ndarray) -> Float[np.ndarray, " n"]:
+        """Return about the share of rows that are less unusual than each.
+
+        A climb takes even a stranger to some cluster, so then remoteness alone counts. Otherwise
+        the greater of two shares does, squared so that it is uniform again.
+        """
+        remoteness, remote = self.fitted.remoteness, source.remoteness
+        if remoteness is None:
+            return self._depths(source, modes)
+        if remoteness.slopes is not None:
+            remote = self._map(source, lambda rows, _: remoteness.in_frame(self.fitted.frame, rows))
+        shares = np.zeros(len(source)) if remote is None else remoteness.shares(remote)
+        if self.fitted.summary.climbed:
+            return shares
+        return np.maximum(shares, self._depths(source, modes)) ** 2
+
+    def _depths(self, source: Source, modes: np.ndarray) -> Float[np.ndarray, " n"]:
         """Return the share of a Gaussian that lies nearer its peak, in density, than each row.
 
         A lone training row gets a component of its own, and so would vouch for itself. Each

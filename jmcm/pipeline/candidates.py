@@ -10,6 +10,7 @@ import numpy as np
 from jmcm._types import record
 from jmcm.coordinates.frame import Frame
 from jmcm.density.candidate import Candidate, Path
+from jmcm.density.local.cover import CoverPath
 from jmcm.density.local.fit import LocalFitter
 from jmcm.density.local.path import MOST_FINER, LocalPath
 from jmcm.density.neighbourhoods import MOST_DENSE
@@ -36,7 +37,7 @@ class Exploration:
 
     frame: Frame
     summary: Summary
-    path: LocalPath | SharedPath
+    path: LocalPath | CoverPath | SharedPath
     best: Candidate
     cut_short: bool  # whether the summary asked for more components than were tried
 
@@ -63,6 +64,10 @@ def search_mixtures(
 ) -> Exploration:
     """Fit the kind that the settings ask for."""
     settings, engine, rng = context.settings, context.engine, context.rng
+    if summary.climbed:
+        fitter = LocalFitter(summary, None, not settings.decorrelate, engine)
+        cover = CoverPath(fitter, rng)
+        return Exploration(frame, summary, cover, cover.best(report), False)
     may_turn &= settings.decorrelate and frame.periods is None
     if not settings.papers_mixture:
         if may_turn and (axes := tilt_of_cells(summary, rng)) is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from jmcm.coordinates.choice import choose_frame
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
+from jmcm.coordinates.remoteness import Remoteness
 from jmcm.density.background import Background, find_background
 from jmcm.density.placed import PlacedMixture
 from jmcm.device.hosts import Hosts
@@ -23,23 +24,23 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
 from jmcm.labels.labeller import Labeller
+from jmcm.labels.locating import Located
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
+from jmcm.pipeline.anchors import Embedded, sample_rows
 from jmcm.pipeline.candidates import Checks, Choice, Exploration, Grown, choose_density
-from jmcm.pipeline.growing import examiner, grown_if_needed
+from jmcm.pipeline.growing import examiner, grown_if_needed, without_rows
 from jmcm.pipeline.mapping import merge_rows, tree_of
+from jmcm.pipeline.metric import choose_embedding
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.lookup import looked_up
-from jmcm.rows.sample import Sample, draw_sample
+from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
 from jmcm.summary.importance import summarise
 from jmcm.summary.summary import Summary
 
-
-def sample_rows(source: Source, context: FitContext) -> Sample:
-    size, seed = context.settings.summary_size, int(context.rng.integers(1 << 32))
-    return draw_sample(source, size, seed, context.engine, context.hosts)
+_REMOTE_ENOUGH = 0.999  # the outlier score of noise among climbed rows, which have no background
 
 
 def summarise_in(frame: Frame, source: Source, sample: Sample, context: FitContext) -> Summary:
@@ -71,9 +72,46 @@ def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> t
 def fit_rows(source: Source, context: FitContext) -> Fitted:
     """Run every stage on this host's rows, with those of the other hosts if there are any."""
     with context.timing("summary"):
-        sample = sample_rows(source, context)
+        sample = None if source.is_wide_sparse else sample_rows(source, context)
         source = dataclasses.replace(source, checked=True)
+        embedded = choose_embedding(source, sample, context)
+    if embedded is None:
+        assert sample is not None
+        return _fit_framed(source, sample, None, context)
+    with context.timing("embedding"):
+        points = embedded.embedding.apply(source, context.engine)
+    if embedded.summary is not None:
+        return _fit_climbed(points, embedded, context)
+    # The axes are chosen, and share a unit.
+    settings = dataclasses.replace(context.settings, standardize=False, n_dimensions=None)
+    context = dataclasses.replace(context, settings=settings)
+    with context.timing("summary"):
+        sample = sample_rows(points, context)
+    return _fit_framed(points, sample, embedded, context)
+
+
+def _fit_climbed(points: Source, embedded: Embedded, context: FitContext) -> Fitted:
+    """Fit the density to the anchors. It does not grow, as other rows only follow them."""
+    assert embedded.summary is not None
+    frame, grow = Frame.identity(points.n_features), without_rows(context)
+    length = float(embedded.embedding.reduction.length) / math.sqrt(points.n_features)
+    choice, checks = choose_density(frame, length, embedded.summary, context, grow)
+    projector = Projector(points, frame, context.engine)
+    fitted, located = _merged(choice, checks, length, projector, context)
+    return _labelled(behind(embedded, fitted), points, located, context)
+
+
+def behind(embedded: Embedded, fitted: Fitted) -> Fitted:
+    """Put an embedding in front of a fit of its points."""
+    return dataclasses.replace(fitted, embedding=embedded.embedding, remoteness=embedded.remoteness)
+
+
+def _fit_framed(
+    source: Source, sample: Sample, embedded: Embedded | None, context: FitContext
+) -> Fitted:
+    with context.timing("summary"):
         frame, working_length = choose_coordinates(source, sample, context)
+        working_length *= 1 if embedded is None else float(embedded.embedding.reduction.length)
         summary = summarise_in(frame, source, sample, context)
     projector = Projector(source, frame, context.engine, keeping=True)
 
@@ -85,13 +123,29 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
         return grown_if_needed(search, examine, context, report)
 
     choice, checks = choose_density(frame, working_length, summary, context, grow)
+    fitted, located = _merged(choice, checks, working_length, projector, context)
+    if embedded is None:
+        remoteness = Remoteness.of_frame(frame, sample.rows)
+        fitted = dataclasses.replace(fitted, remoteness=remoteness)
+        _warn_of_codes(fitted, sample, source, context)
+    else:
+        fitted = behind(embedded, fitted)
+    return _labelled(fitted, source, located, context)
+
+
+def _merged(
+    choice: Choice, checks: Checks, working_length: float, projector: Projector, context: FitContext
+) -> tuple[Fitted, Located]:
+    """Label the rows, merge the modes and choose k. The rows' modes get their final numbers."""
     tree, table, located = merge_rows(choice.found, projector, choice.summary, context)
     tree, support = settle_k(choice, tree, table, checks, context)
-    fitted = assemble(choice, working_length, tree, table, support, context)
-    _warn_of_codes(fitted, sample, source, context)
-    modes = looked_up(np.argsort(tree.order).astype(MODE_DTYPE), located.modes, located.modes)
-    fitted = with_rows(fitted, source, modes, located.log_density, context)
-    return with_noise_counted(fitted, source, modes, fitted.row_modes, context.hosts)
+    looked_up(np.argsort(tree.order).astype(MODE_DTYPE), located.modes, located.modes)
+    return assemble(choice, working_length, tree, table, support, context), located
+
+
+def _labelled(fitted: Fitted, source: Source, located: Located, context: FitContext) -> Fitted:
+    fitted = with_rows(fitted, source, located.modes, located.log_density, context)
+    return with_noise_counted(fitted, source, located.modes, fitted.row_modes, context.hosts)
 
 
 def settle_k(
@@ -102,7 +156,9 @@ def settle_k(
     alone, settings = context.hosts.alone or jax.process_index() == 0, context.settings
     rare = rare_splits(tree, table.weights.sum(), choice.summary.observation_weight)
     refits = checks.refits if alone else ()
-    support = context.hosts.agree(choose_k(tree, checks.dip, refits, int(rare.sum())))
+    support = context.hosts.agree(
+        choose_k(tree, checks.dip, refits, int(rare.sum()), choice.summary.climbed)
+    )
     k = int(support.n_clusters[0])
     if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
         return tree, support
@@ -142,10 +198,14 @@ def assemble(
         np.argsort(tree.order),
     )
     background = Background.none(placed.local)
-    if threshold == "auto":
+    if threshold == "auto" and summary.climbed:
+        threshold = _REMOTE_ENOUGH
+    elif threshold == "auto":
         background = find_background(placed, summary, thorough=True)
     return Fitted(
+        embedding=None,
         frame=choice.frame,
+        remoteness=None,
         working_length=working_length,
         summary=summary,
         mixture=found.mixture,

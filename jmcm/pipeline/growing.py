@@ -10,7 +10,7 @@ from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.neighbourhoods import MOST_DENSE
 from jmcm.density.placed import PlacedMixture
 from jmcm.exceptions import ClusteringWarning
-from jmcm.pipeline.candidates import Exploration, Grown
+from jmcm.pipeline.candidates import Exploration, Grow, Grown
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.sample import Sample
@@ -67,3 +67,8 @@ def grown_if_needed(
         examine or (lambda *_: Evidence(summary, True)),
     )
     return grow_mixture(start, examine, summary, context, report)
+
+
+def without_rows(context: FitContext) -> Grow:
+    """Return the growth of a mixture whose summary is all the evidence that there is."""
+    return lambda search, report: grown_if_needed(search, None, context, report)

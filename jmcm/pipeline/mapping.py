@@ -32,6 +32,7 @@ from jmcm.progress import Report, silent
 from jmcm.rows.source import Source
 from jmcm.summary.summary import Summary
 
+_CLIMBING_TOGETHER = 10  # rows, so that a few on a border say little about it
 _TOUCHING = 0.02  # of the lighter component's rows
 _BACKGROUND_WORTH = 0.01  # not zero, so that a tree of the background is still there to cut
 
@@ -141,7 +142,7 @@ def map_mixture(
         graph=graph,
         component_modes=owners,
         sharing=np.stack(between.coords),
-        overlap=between.data,
+        overlap=between.data / (_CLIMBING_TOGETHER if summary.climbed else 1),
         observation_weights=by_mode(
             np.minimum(each, evidence.heaviest_observation), evidence.observation_weight
         ),
@@ -181,8 +182,9 @@ def tree_of(
 ) -> MergeTree:
     settings, graph = context.settings, found.graph
     with context.timing("merging"):
+        sizes = table.sizes(len(graph.modes))
         min_size = minimum_size(
-            settings.min_cluster_size, table.sizes(len(graph.modes)), summary.row_weight
+            settings.min_cluster_size, sizes, summary.row_weight, summary.climbed
         )
         return merge_modes(
             graph.mode_log_density,

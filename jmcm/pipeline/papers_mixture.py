@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from jmcm.density.shared.mixture import Mixture
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
+from jmcm.pipeline.anchors import sample_rows
 from jmcm.pipeline.candidates import search_mixtures, warn_unless_converged
-from jmcm.pipeline.fitting import choose_coordinates, sample_rows, summarise_in
+from jmcm.pipeline.fitting import choose_coordinates, summarise_in
 from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_parameters, check_rows, check_weights, draw_seed

@@ -18,6 +18,7 @@ class Settings:
 
     n_clusters: int | None = None
     covariance: str = "auto"
+    metric: str = "auto"
     standardize: bool | str = "auto"
     period: Any = None
     bandwidth: float | str = "auto"
@@ -42,6 +43,21 @@ class Settings:
                 'period needs local covariances, so it cannot go with covariance="shared" or with '
                 "a bandwidth."
             )
+        if self.metric == "cosine" and not self.keeps_units:
+            raise ValueError(
+                'metric="cosine" compares whole rows as they are, so it cannot go with period or '
+                "with standardize=True."
+            )
+
+    @property
+    def keeps_units(self) -> bool:
+        return self.period is None and self.standardize in ("auto", False)
+
+    @property
+    def may_embed(self) -> bool:
+        """Whether the data is to say if rows are compared by direction."""
+        free = self.metric == "auto" and self.n_dimensions is not None and not self.papers_mixture
+        return free and self.keeps_units
 
     @property
     def papers_mixture(self) -> bool:

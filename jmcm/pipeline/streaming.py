@@ -20,16 +20,17 @@ from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.choice import has_structure
 from jmcm.labels.labeller import Labeller
+from jmcm.pipeline.anchors import pooled_embedding, sample_rows
 from jmcm.pipeline.candidates import Choice, Exploration, Grow, Grown, choose_density, first_dip
 from jmcm.pipeline.fitting import (
     assemble,
-    sample_rows,
+    behind,
     settle_k,
     summarise_in,
     with_noise_counted,
     with_rows,
 )
-from jmcm.pipeline.growing import examiner, grow_mixture, grown_if_needed
+from jmcm.pipeline.growing import examiner, grow_mixture, without_rows
 from jmcm.pipeline.mapping import map_mixture, merge_summary
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
@@ -56,8 +57,11 @@ def add_rows(
         raise ValueError(
             f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}."
         )
+    if fitted.summary.climbed:
+        return _with_new_anchors(fitted, source, context)
     settings, updated = context.settings, None
     with context.timing("summary"):
+        source = Labeller(fitted, context.engine).embedded(source)
         sample = sample_rows(source, context)
         _warn_if_unseen(fitted.frame, sample)
         batch = summarise_in(fitted.frame, source, sample, context)
@@ -74,15 +78,31 @@ def add_rows(
     elif not (due or _surprises(fitted, batch, context)):
         updated = _after_refining(fitted, summary, context, optimizer)
     if updated is None:
+        updated = _chosen_again(fitted, summary, without_rows(context), context, may_turn=True)
+    updated = dataclasses.replace(updated, embedding=fitted.embedding, remoteness=fitted.remoteness)
+    every = Source(updated.frame.to_user(updated.summary.points), updated.summary.weights)
+    return _with_batch(updated, source, every, context)
 
-        def grow(search: Exploration, report: Report) -> Grown:
-            return grown_if_needed(search, None, context, report)
 
-        updated = _chosen_again(fitted, summary, grow, context, may_turn=True)
+def _with_new_anchors(fitted: Fitted, source: Source, context: FitContext) -> Fitted:
+    """Fit the climb again, to the batch and the earlier anchors, so that a new group gets some."""
+    assert fitted.embedding is not None
+    with context.timing("summary"):
+        embedded = pooled_embedding(fitted.embedding, fitted.summary, source, context)
+    with context.timing("embedding"):
+        points = embedded.embedding.apply(source, context.engine)
+    summary = embedded.summary
+    assert summary is not None
+    updated = _chosen_again(fitted, summary, without_rows(context), context, may_turn=False)
+    anchors = Source(summary.points, summary.weights, remoteness=embedded.anchors_remoteness)
+    return _with_batch(behind(embedded, updated), points, anchors, context)
+
+
+def _with_batch(updated: Fitted, source: Source, every: Source, context: FitContext) -> Fitted:
+    """Label the batch. ``every`` stands for all the rows so far."""
     with context.timing("labelling"):
         labeller = Labeller(updated, context.engine)
         if updated.marks_noise:
-            every = Source(updated.frame.to_user(updated.summary.points), updated.summary.weights)
             modes = labeller.basins(every)
             kept = labeller.without_noise(every, modes)
             updated = with_noise_counted(updated, every, modes, kept, Hosts())

@@ -22,7 +22,7 @@ def _described(
 ) -> tuple[Dots, Profiles]:
     with Engine.local(estimator.n_devices).working() as engine:
         dots = Dots.of(estimator, Labeller(estimator._state, engine), X, n_clusters)
-    periods = estimator._state.frame.warp.period
+    periods = estimator._state.periods
     return dots, Profiles.of(dots.rows, dots.labels, dots.weights, dots.k, periods)
 
 

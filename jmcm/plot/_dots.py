@@ -24,6 +24,7 @@ class Dots:
     """Some rows, and their clusters at a cut."""
 
     rows: np.ndarray
+    framed: np.ndarray  # the same, or after an embedding their points
     weights: np.ndarray
     labels: np.ndarray
     k: int
@@ -39,16 +40,14 @@ class Dots:
         most = min(count, _MOST_DOTS, max(_MOST_VALUES // n_columns, 100))
         chosen = np.random.default_rng(0).choice(count, most, replace=False)
         if source is None:
-            rows, weights = (
-                fitted.frame.to_user(fitted.summary.points[chosen]),
-                fitted.summary.weights[chosen],
-            )
+            framed = Source(fitted.frame.to_user(fitted.summary.points[chosen]))
+            rows, weights = fitted.user_rows(framed.rows), fitted.summary.weights[chosen]
         else:
             rows, weights = source.take(chosen, labeller.engine), np.ones(most)
-        modes = labeller.without_noise(Source(rows), labeller.basins(Source(rows)))
-        return cls(
-            rows, weights, fitted.labels(modes, k), k, column_names(estimator._names(), n_columns)
-        )
+            framed = labeller.embedded(Source(rows))
+        labels = fitted.labels(labeller.without_noise(framed, labeller.basins(framed)), k)
+        names = column_names(estimator._names(), n_columns)
+        return cls(rows, framed.rows, weights, labels, k, names)
 
     def view(self, values: np.ndarray) -> tuple[float, float]:
         """Return limits that hold every cluster's middle, and every row that is no far outlier."""

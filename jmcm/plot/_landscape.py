@@ -47,10 +47,11 @@ def landscape(
     with Engine.local(estimator.n_devices).working() as engine:
         labeller = Labeller(estimator._state, engine)
         dots = Dots.of(estimator, labeller, X, n_clusters)
-        draw = {1: _draw_curve, 2: _draw_basins}.get(len(dots.names), _draw_projection)
+        own_axes = len(dots.names) if labeller.fitted.embedding is None else 0
+        draw = {1: _draw_curve, 2: _draw_basins}.get(own_axes, _draw_projection)
         place, limits = draw(ax, labeller, dots)
         _draw_network(ax, labeller, place, dots.k)
-        dots.draw(ax, place(dots.rows) * [1, len(dots.names) > 1], limits)
+        dots.draw(ax, place(dots.framed) * [1, own_axes != 1], limits)
     return ax
 
 
@@ -115,7 +116,7 @@ def _draw_projection(ax: Axes, labeller: Labeller, dots: Dots) -> tuple[_Placer,
     def place(rows: np.ndarray) -> np.ndarray:
         return labeller.frame.to_working(rows) @ plane
 
-    limits = [dots.view(values) for values in place(dots.rows).T]
+    limits = [dots.view(values) for values in place(dots.framed).T]
     grid = _grid(limits)
     heights = PlacedMixture.of(flat, labeller.engine, indexing=False).log_densities(
         grid.reshape(-1, 2)
@@ -128,7 +129,7 @@ def _draw_projection(ax: Axes, labeller: Labeller, dots: Dots) -> tuple[_Placer,
 
 def _draw_network(ax: Axes, labeller: Labeller, place: _Placer, k: int) -> None:
     fitted = labeller.fitted
-    graph = fitted.user_graph()
+    graph = fitted.framed_graph()
     modes, saddles = place(graph.modes), place(graph.saddles)
     merged = np.isin(np.arange(len(saddles)), fitted.tree.saddle[k - 1 :])
     size = float(np.clip(1500 / len(modes), 10, 50))

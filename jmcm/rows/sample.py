@@ -91,10 +91,16 @@ def lottery_kernel(seed: PyTree, block: Block, plan: Plan) -> Float[Array, " n"]
 
 
 def draw_sample(
-    source: Source, summary_size: int, seed: int, engine: Engine, hosts: Hosts
+    source: Source,
+    summary_size: int,
+    seed: int,
+    engine: Engine,
+    hosts: Hosts,
+    size: int | None = None,
 ) -> Sample:
-    """Keep some distinct rows, each with the same chance; small data is kept whole."""
-    size = min(max(summary_size, _USUAL_ROWS), max(_MOST_VALUES // source.n_features, _ENOUGH_ROWS))
+    """Keep up to ``size`` distinct rows, each with the same chance; small data is kept whole."""
+    most = max(_MOST_VALUES // source.n_features, _ENOUGH_ROWS)
+    size = size or min(max(summary_size, _USUAL_ROWS), most)
     lowest = _LowestTickets(source, engine, size)
     if hosts.add(np.array(len(source)))[0] <= size:
         slabs = [(rows[w > 0], w[w > 0]) for _, rows, w in source.slabs("reading")]

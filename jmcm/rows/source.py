@@ -3,11 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
+from scipy import sparse
 
 from jmcm._types import AnyArray, PyTree, Weights
 from jmcm.device.engine import Engine
@@ -16,7 +18,9 @@ from jmcm.device.plan import Plan
 from jmcm.progress import progress_bar
 
 _HOST_SLAB_VALUES = 1 << 20
+_SPARSE_WIDTH = 128  # the values that a sparse row is reckoned to hold
 _LARGEST = 1e300
+_MOST_DENSE_COLUMNS = 2048  # a sparse slab of up to that many is made dense as it is read
 PADDING = -1.0
 """The weight that marks a row of padding."""
 
@@ -29,16 +33,27 @@ Slab = tuple[slice, Block, Array | bool]
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """Rows that may be too many to copy, such as a memory map or a JAX array, and their weights."""
+    """Rows that may be too many to copy, and their weights."""
 
-    rows: Shaped[AnyArray, "n D"]
+    rows: Any  # in NumPy, perhaps a memory map; in JAX; or a SciPy ``csr_array``
     weights: Weights | None = None
     progress: bool = False
     names: Sequence[str] | None = None
     checked: bool = False  # whether an earlier pass found every row finite
+    remoteness: Float[np.ndarray, " n"] | None = None  # if the rows are an embedding's points
+
+    def __post_init__(self) -> None:
+        if sparse.issparse(self.rows):
+            for entry in np.flatnonzero(~(np.abs(self.rows.data) <= np.float64(_LARGEST)))[:1]:
+                row = int(np.searchsorted(self.rows.indptr, entry, "right")) - 1
+                self._refuse_unless_finite(self._on_host(slice(row, row + 1)), row)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return self.rows.shape[0]
+
+    @property
+    def is_wide_sparse(self) -> bool:
+        return sparse.issparse(self.rows) and self.n_features > _MOST_DENSE_COLUMNS
 
     @property
     def n_features(self) -> int:
@@ -56,6 +71,8 @@ class Source:
 
     def subset(self, index: np.ndarray, engine: Engine) -> AnyArray:
         """Return some rows where they are and in their own type. A device may add more."""
+        if sparse.issparse(self.rows):
+            return self.rows[index].toarray()
         if isinstance(self.rows, np.ndarray):
             return (
                 np.asarray(self.rows).take(index, axis=0)
@@ -71,16 +88,22 @@ class Source:
             : len(index)
         ]
 
-    def slabs(self, task: str) -> Iterator[tuple[slice, np.ndarray, Weights]]:
-        """Yield the position, rows and weights of each slab, on the host."""
-        length = 1 << (max(_HOST_SLAB_VALUES // self.n_features, 1).bit_length() - 1)
+    def slabs(self, task: str, as_they_are: bool = False) -> Iterator[tuple[slice, Any, Weights]]:
+        """Yield the position, rows and weights of each slab, on the host.
+
+        Sparse rows are made dense, unless they are wanted ``as_they_are``.
+        """
+        kept_sparse = as_they_are and sparse.issparse(self.rows)
+        width = _SPARSE_WIDTH if kept_sparse else self.n_features
+        length = 1 << (max(_HOST_SLAB_VALUES // width, 1).bit_length() - 1)
         with progress_bar(task, len(self), self.progress) as bar:
             for start in range(0, len(self), length):
                 where = slice(start, start + length)
-                rows = self._on_host(where)
-                self._refuse_unless_finite(rows, start)
+                rows = self.rows[where] if kept_sparse else self._on_host(where)
+                if not kept_sparse:  # Those were checked at the start.
+                    self._refuse_unless_finite(rows, start)
                 yield where, rows, self.weights_of(where)
-                bar.update(len(rows))
+                bar.update(rows.shape[0])
 
     def blocks(
         self, engine: Engine, plan: Plan, stage: Callable[[np.ndarray], np.ndarray]
@@ -115,6 +138,8 @@ class Source:
                     bar.update(done.stop - done.start)
 
     def _on_host(self, where: slice) -> np.ndarray:
+        if sparse.issparse(self.rows):
+            return self.rows[where].toarray()
         if isinstance(self.rows, np.ndarray):
             return np.asarray(self.rows[where])
         whole = len(range(len(self))[where]) == len(self)
@@ -129,10 +154,11 @@ class Source:
         if isinstance(self.rows, jax.Array):
             rows = engine.slab(self.rows, where.start, length)
         elif fits_device(self.rows):
-            rows = pad(self.rows[where], length)
+            rows = pad(self._on_host(where), length)
         else:
-            self._refuse_unless_finite(self.rows[where], where.start)
-            return engine.put(pad(stage(self.rows[where]), length), split=True), True
+            slab = self._on_host(where)
+            self._refuse_unless_finite(slab, where.start)
+            return engine.put(pad(stage(slab), length), split=True), True
         placed = engine.put(rows, split=True)
         return placed, self.checked or _all_finite(placed)
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.utils import check_array, check_random_state
 
 from jmcm._types import AnyArray, Points, Weights
@@ -62,6 +63,10 @@ _RULES: dict[str, _Rule] = {
         lambda v: v is None or _is_word(v, "auto") or _is_count(v, 1, MOST_DIMENSIONS),
         f'"auto", None or an integer from 1 to {MOST_DIMENSIONS}',
     ),
+    "metric": (
+        lambda v: _is_word(v, "auto", "euclidean", "cosine"),
+        '"auto", "euclidean" or "cosine"',
+    ),
     "covariance": (
         lambda v: _is_word(v, "auto", "local", "shared"),
         '"auto", "local" or "shared"',
@@ -80,6 +85,7 @@ _RULES: dict[str, _Rule] = {
         'None, "auto", or above 0 and at most 1',
     ),
     "summary_size": (lambda v: _is_count(v, 64, 32768), "an integer from 64 to 32768"),
+    "n_rows": _COUNT,
     "n_devices": _OPTIONAL_COUNT,
     "distributed": _FLAG,
     "progress": _FLAG,
@@ -142,6 +148,9 @@ def prepared(X: Any) -> Any:
     if type(X).__module__.startswith("polars.") and hasattr(X, "get_columns"):
         # Older releases of scikit-learn do not see the column names of newer polars frames.
         X = pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()}, copy=False)
+    if sparse.issparse(X) and X.ndim == 2:
+        X = sparse.csr_array(X)
+        return X if X.has_canonical_format else X.tocoo().tocsr()
     if isinstance(X, pd.DataFrame):
         _check_no_text(X)
     elif isinstance(X, np.ma.MaskedArray):

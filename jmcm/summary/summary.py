@@ -18,6 +18,11 @@ class Summary:
     counts: Float[np.ndarray, " n"]  # the independent observations behind each weight
     rounding_variance: Float[np.ndarray, " d"]
     row_weight: float  # of one typical row of the data
+    spread: float | None = None  # if the points have climbed, their squared gap from neighbours
+
+    @property
+    def climbed(self) -> bool:
+        return self.spread is not None
 
     @property
     def n_features(self) -> int:

@@ -5,7 +5,8 @@ import jmcm
 from jmcm.coordinates.frame import Frame
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
-from jmcm.pipeline.fitting import sample_rows, summarise_in
+from jmcm.pipeline.anchors import sample_rows
+from jmcm.pipeline.fitting import summarise_in
 from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.rows.source import Source
 from tests.helpers import ari, groups

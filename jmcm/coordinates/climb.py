@@ -1,0 +1,156 @@
+"""A short ascent in many dimensions, before the projection to few.
+
+A row moves to the mean of the anchors that are more like it than chance would make them. That is
+a step of mean shift, and one layer of attention. Each anchor's value has already taken two such
+steps. A row with no such neighbour stays where it is.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy import sparse
+from scipy.special import softmax
+
+from jmcm._types import AnyArray, Point, Points, Scalar, record
+from jmcm.coordinates.reduction import Scores, unit_length
+from jmcm.device.engine import Engine
+from jmcm.device.lanes import greatest_positions, value_kernel
+from jmcm.device.padding import pad, slots_for
+from jmcm.device.precision import matmul
+
+BLUR = 0.12
+"""The variance, on each axis, below which climbed points say nothing. Their own is 1."""
+
+_NEIGHBOURS = 21  # the last sets the level that the others must pass
+_OWN_WEIGHT = 0.1  # in cosine above that level, as a neighbour's weight is
+_STEPS = 2
+_SAME_ROW = 1e-4  # of cosine
+_FEWEST_SLOTS = 1024
+_PROBES = 256
+_CPU_LANE_SHARE = 8  # a CPU multiplies matrices faster in blocks that overflow its cache
+
+
+@record
+class Anchors:
+    """Rows that others attend to. Padding has a key of zero."""
+
+    keys: Float[AnyArray, "p a"]
+    chance: float  # the cosine that a row's nearest anchor would have, were there no groups
+
+    def __call__(self, key: Float[Array, " p"]) -> tuple[Int[Array, " k"], Array, Scalar]:
+        """Return the nearest anchors, their weights, and the greatest cosine among them.
+
+        An anchor does not count for itself, so that it is treated as a new row would be.
+        """
+        cosines = matmul(key, self.keys)
+        nearest = greatest_positions(jax.lax.stop_gradient(cosines), _NEIGHBOURS)
+        cosines = cosines[nearest]
+        other = jnp.clip((1 - cosines) / _SAME_ROW - 0.1, 0, 1)
+        weights = other * jax.nn.relu(cosines - jnp.maximum(self.chance, cosines[-1]))
+        return nearest, weights, jnp.max(jnp.where(other > 0, cosines, cosines[-1]))
+
+    def cost(self, engine: Engine) -> int:
+        return self.keys.shape[1] // (_CPU_LANE_SHARE if engine.memory is None else 1)
+
+
+@record
+class Climb:
+    """Takes a row's scores to a point on a sphere, of mean square 1 on each axis."""
+
+    anchors: Anchors
+    values: Float[AnyArray, "a d"]
+    lengths: Float[AnyArray, "a two"]  # of each anchor's scores, and of what they leave out
+    axes: Float[AnyArray, "p d"]
+    centre: Float[AnyArray, " d"]
+
+    def __call__(self, scores: Float[Array, " p+1"]) -> tuple[Point, Scalar]:
+        """Return the point, and one less the cosine with the nearest anchor in all the columns."""
+        key = unit_length(scores[:-1])
+        nearest, weights, best = self.anchors(key)
+        own = matmul(key, self.axes) - self.centre
+        point = matmul(weights, jnp.asarray(self.values)[nearest]) + _OWN_WEIGHT * own
+        kept = jnp.sum(unit_length(scores)[:-1] * key)
+        return unit_length(point) * len(point) ** 0.5, 1 - best * kept
+
+    def scores(self, count: int) -> Scores:
+        """Return those of the first anchors."""
+        lengths = np.asarray(self.lengths[:count], float)
+        return np.column_stack([self.anchors.keys.T[:count] * lengths[:, :1], lengths[:, 1]])
+
+    def undo(self, points: Points) -> Float[np.ndarray, "n p"]:
+        """Return the mean scores of the anchors that lie round each point."""
+        real = self.lengths[:, 0] > 0
+        places = unit_length(np.asarray(self.values[real], np.float32))
+        scores = (self.anchors.keys.T[real] * self.lengths[real, :1]).astype(np.float32)
+        pulls = (unit_length(points) * points.shape[1] / BLUR).astype(np.float32)
+        blocks = np.array_split(pulls, 1 + len(points) // _PROBES)
+        return np.vstack([softmax(block @ places.T, axis=1) @ scores for block in blocks])
+
+
+def _nearest_cosines(keys: np.ndarray, rank: int) -> np.ndarray:
+    """Return the cosine of some keys with their nearest others of that rank."""
+    cosines = keys[:: -(-len(keys) // _PROBES)] @ keys.T
+    return np.partition(cosines, -1 - rank, axis=1)[:, -1 - rank]
+
+
+def chance_level(scores: Scores, rng: np.random.Generator) -> tuple[float, bool]:
+    """Return a row's usual cosine with its nearest, once each axis is shuffled by itself.
+
+    Also return whether most rows have two neighbours nearer than nine in ten of those. If not,
+    climbing would only make lumps of its own.
+    """
+    kept = scores[:, :-1].astype(np.float32)
+    shuffled = _nearest_cosines(unit_length(rng.permuted(kept.T.copy(), axis=1).T), 1)
+    usual, high = np.quantile(shuffled, [0.5, 0.9])
+    return float(usual), bool(np.median(_nearest_cosines(unit_length(kept), 2)) > high)
+
+
+@record
+class Climbed:
+    """A climb, and what it does to its own anchors."""
+
+    climb: Climb
+    points: Points
+    remoteness: Float[np.ndarray, " a"]
+    spread: float  # the usual squared distance of a point from its neighbours
+    lonely: float  # the share of the anchors that have no neighbour
+
+
+def _shares(weights: sparse.csr_array) -> sparse.csr_array:
+    """Scale each row to a sum of 1. An empty row keeps to itself."""
+    weights = weights + sparse.eye_array(weights.shape[0], dtype=weights.dtype) * 1e-9
+    return sparse.csr_array(weights * (1 / weights.sum(axis=1))[:, None])
+
+
+def fit_climb(scores: Scores, chance: float, n_axes: int, engine: Engine) -> Climbed:
+    """Make anchors of rows with these scores."""
+    keys, count = unit_length(scores[:, :-1]).astype(np.float32), len(scores)
+    slots = max(slots_for(count), _FEWEST_SLOTS)
+    anchors = Anchors(pad(keys, slots, 0).T.copy(), chance)
+    nearest, weights, best = engine.map_rows(
+        value_kernel, engine.share(anchors), keys, anchors.cost(engine)
+    )
+    starts = np.arange(count + 1) * _NEIGHBOURS
+    entries = weights.ravel().astype(np.float32), np.minimum(nearest.ravel(), count - 1), starts
+    attention = sparse.csr_array(entries, (count, count))
+    shares = _shares(attention)
+    # Drawn both ways, or a few mutual neighbours would gather all the rows round them.
+    step, values = _shares(shares + shares.T), keys
+    for _ in range(_STEPS):
+        values = step @ values
+    totals = weights.sum(axis=1, keepdims=True).astype(np.float32)
+    moved = (attention @ values + _OWN_WEIGHT * keys) / (totals + _OWN_WEIGHT)
+    mean = moved.mean(axis=0)
+    moved -= mean
+    axes = np.linalg.eigh(moved.T @ moved)[1][:, ::-1][:, :n_axes].copy()
+    points = unit_length(moved @ axes).astype(float) * n_axes**0.5
+    lengths = np.column_stack([np.linalg.norm(scores[:, :-1], axis=1), scores[:, -1]])
+    values = (values - mean) @ axes
+    return Climbed(
+        climb=Climb(anchors, pad(values, slots, 0), pad(lengths, slots, 0), axes, mean @ axes),
+        points=points,
+        remoteness=1 - best * unit_length(lengths)[:, 0],
+        spread=float(np.median(2 * n_axes - 2 * np.sum(points * (shares @ points), axis=1))),
+        lonely=float(np.mean(totals == 0)),
+    )

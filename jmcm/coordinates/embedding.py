@@ -1,0 +1,90 @@
+"""The first map of embeddings and of wide sparse rows, which takes them to a few columns."""
+
+import functools
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jmcm._types import Point, Points, PyTree, Scalar, record
+from jmcm.coordinates.climb import Climb
+from jmcm.coordinates.reduction import Reduction, Scores
+from jmcm.device.engine import Engine
+from jmcm.device.lanes import map_lanes
+from jmcm.device.plan import Plan
+from jmcm.device.precision import FAR, working_dtype
+from jmcm.rows.source import Source
+
+
+def _placed(climb: Climb | None, scores: Float[Array, " p+1"]) -> tuple[Point, Scalar]:
+    return (scores[:-1], scores[-1]) if climb is None else climb(scores)
+
+
+@record
+class Embedding:
+    """Principal components, and a climb if the rows have groups to climb to."""
+
+    reduction: Reduction
+    climb: Climb | None
+
+    def __call__(self, row: Float[Array, " D"]) -> tuple[Point, Scalar]:
+        """Return a row's point, and its remoteness: how far it is from what the point can show."""
+        return _placed(self.climb, self.reduction(row))
+
+    def to_user(self, points: Points) -> Float[np.ndarray, "n D"]:
+        return self.reduction.to_user(points if self.climb is None else self.climb.undo(points))
+
+    def apply(self, source: Source, engine: Engine) -> Source:
+        """Return the points of all the rows, as the source of the later stages."""
+        reduction, climb = self.reduction, self.climb
+        d = reduction.basis.shape[1] if climb is None else len(climb.centre)
+        found = np.empty((len(source), d), working_dtype()), np.empty(len(source), np.float32)
+        if source.is_wide_sparse:
+            rows, shared = scores_of(source, reduction), (None, climb)
+            stage = functools.partial(np.asarray, dtype=working_dtype())
+        else:
+            rows, shared = source, (reduction, climb)
+            stage = functools.partial(_staged, reduction)
+        cost = max(rows.n_features, 0 if climb is None else climb.anchors.cost(engine))
+        plan, placed = engine.plan(len(rows), rows.n_features, cost), engine.share(shared)
+        for where, results in rows.stream(
+            "embedding",
+            engine,
+            rows.blocks(engine, plan, stage),
+            lambda block: engine.run(embed_kernel, placed, block[0], plan),
+        ):
+            for whole, part in zip(found, results, strict=True):
+                whole[where] = part[: where.stop - where.start]
+        return Source(found[0], source.weights, source.progress, checked=True, remoteness=found[1])
+
+
+def embed_kernel(shared: PyTree, rows: Array, plan: Plan) -> tuple[Array, Array]:
+    """Without a reduction, the rows are scores already."""
+    reduction, climb = shared
+
+    def each(row: Array) -> tuple[Point, Scalar]:
+        row = row.astype(float)
+        point, remoteness = _placed(climb, row if reduction is None else reduction(row))
+        return jnp.clip(point, -FAR, FAR), remoteness
+
+    return map_lanes(each, rows, plan)
+
+
+def _staged(reduction: Reduction, rows: np.ndarray) -> np.ndarray:
+    """Bring float64 rows into the range of float32."""
+    scaled = reduction.scaled(rows) if reduction.by_direction else np.clip(rows, -FAR, FAR)
+    return scaled.astype(working_dtype())
+
+
+def scores_by_slab(source: Source, reduction: Reduction) -> Iterator[tuple[slice, Scores]]:
+    """Yield the position and the scores of each slab, worked out on the host."""
+    for where, rows, _ in source.slabs("reducing", as_they_are=True):
+        yield where, reduction.on_host(rows)
+
+
+def scores_of(source: Source, reduction: Reduction) -> Source:
+    scores = np.empty((len(source), reduction.basis.shape[1] + 1), np.float32)
+    for where, slab in scores_by_slab(source, reduction):
+        scores[where] = slab
+    return Source(scores, source.weights, source.progress, checked=True)

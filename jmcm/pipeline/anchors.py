@@ -1,0 +1,152 @@
+"""Fitting an embedding to a sample of the rows, which become its anchors."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+from scipy import sparse
+
+from jmcm.coordinates.choice import AUTO_DIMENSIONS, axes_to_keep
+from jmcm.coordinates.climb import BLUR, chance_level, fit_climb
+from jmcm.coordinates.embedding import Embedding, scores_of
+from jmcm.coordinates.reduction import Matrix, Reduction, fit_reduction
+from jmcm.coordinates.remoteness import Remoteness
+from jmcm.exceptions import ClusteringWarning
+from jmcm.pipeline.settings import FitContext
+from jmcm.rows.sample import Sample, draw_sample
+from jmcm.rows.source import Source
+from jmcm.summary.repeats import count_observations
+from jmcm.summary.summary import Summary
+
+_FEWEST_ANCHORS, _MOST_ANCHORS = 1 << 13, 1 << 15
+_MOST_PAIRS = 1 << 30  # of a row and an anchor, before the anchors are cut to the fewest
+_MOST_VALUES = 1 << 25
+_LONELY = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Embedded:
+    """A fitted embedding. If it climbs, its anchors are the summary."""
+
+    embedding: Embedding
+    remoteness: Remoteness | None
+    summary: Summary | None = None
+    anchors_remoteness: np.ndarray | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduced:
+    """Principal axes, and the scores of a sample of the rows."""
+
+    reduction: Reduction
+    sample: Sample
+    total_weight: float  # of all the rows
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.sample.weights * self.total_weight / self.sample.weights.sum()
+
+
+def sample_rows(source: Source, context: FitContext, size: int | None = None) -> Sample:
+    seed, summary_size = int(context.rng.integers(1 << 32)), context.settings.summary_size
+    return draw_sample(source, summary_size, seed, context.engine, context.hosts, size)
+
+
+def _anchors_for(n_rows: float, context: FitContext) -> int:
+    """A group needs a few anchors of its own, so up to 32,768 rows are all kept."""
+    affordable = min(int(_MOST_PAIRS / n_rows), _MOST_ANCHORS)
+    return max(affordable, _FEWEST_ANCHORS, context.settings.summary_size)
+
+
+def _sparse_sample(source: Source, context: FitContext) -> tuple[Matrix, np.ndarray]:
+    """Return some rows of every host, and their weights."""
+    weighty = np.flatnonzero(source.weights_of(slice(None)))
+    n_rows, hosts = int(context.hosts.add(np.array(len(weighty)))[0]), context.hosts
+    # A generator of its own, because hosts differ in how many numbers they draw.
+    rng = np.random.default_rng(context.rng.integers(1 << 32))
+    chosen = weighty[rng.uniform(size=len(weighty)) < _MOST_ANCHORS / n_rows]
+    rows = source.rows[chosen]
+    parts = hosts.gather(rows.data, rows.indices, rows.indptr)
+    blocks = [sparse.csr_array(tuple(p), (len(p[2]) - 1, source.n_features)) for p in parts]
+    return sparse.vstack(blocks, "csr"), hosts.concatenate(source.weights_of(chosen))[0]
+
+
+def reduce_rows(
+    source: Source, sample: Sample | None, by_direction: bool, context: FitContext
+) -> Reduced:
+    """Fit principal axes. Rows that are too wide to make dense come without a ``sample``."""
+    hosts, weight = context.hosts, len(source) if source.weights is None else source.weights.sum()
+    n_rows, total = hosts.add(np.array([len(source), weight], float))[0]
+    size = _anchors_for(n_rows, context)
+    if sample is None:
+        rows, weights = _sparse_sample(source, context)
+        reduction = hosts.agree(fit_reduction(rows, weights, by_direction, context.rng))
+        return Reduced(reduction, sample_rows(scores_of(source, reduction), context, size), total)
+    size = min(size, _MOST_VALUES // source.n_features)
+    if np.isfinite(sample.cutoff) and size > len(sample.rows):
+        sample = sample_rows(source, context, size)
+    reduction = hosts.agree(fit_reduction(sample.rows, sample.weights, by_direction, context.rng))
+    scores = reduction.on_host(sample.rows)
+    return Reduced(reduction, dataclasses.replace(sample, rows=scores), total)
+
+
+def linear_embedding(reduced: Reduced, context: FitContext) -> Embedded:
+    scores, reduction = reduced.sample.rows, reduced.reduction
+    count = axes_to_keep(context.settings.n_dimensions, reduction.variances, len(scores))
+    left_out = np.linalg.norm(scores[:, count:], axis=1)
+    remoteness = Remoteness.of_residuals(left_out, len(scores), count)
+    return Embedded(Embedding(reduction.leading(count), None), remoteness)
+
+
+def climbing_embedding(reduced: Reduced, context: FitContext) -> Embedded | None:
+    """Return None if the projection would lose nothing, or there are no groups to climb to."""
+    asked, scores = context.settings.n_dimensions, reduced.sample.rows
+    n_axes = AUTO_DIMENSIONS if asked is None or isinstance(asked, str) else asked
+    if context.settings.papers_mixture or scores.shape[1] - 1 <= n_axes:
+        return None
+    chance, grouped = context.hosts.agree(chance_level(scores, context.rng))
+    return _climbing(reduced, float(chance), n_axes, context) if grouped else None
+
+
+def _climbing(reduced: Reduced, chance: float, n_axes: int, context: FitContext) -> Embedded:
+    sample = reduced.sample
+    found = context.hosts.agree(fit_climb(sample.rows, chance, n_axes, context.engine))
+    if found.lonely > _LONELY and np.isfinite(sample.cutoff):
+        warnings.warn(
+            f"Of {len(sample.rows):,} sampled rows, {found.lonely:.0%} have no close neighbour "
+            "among the others, so small groups may be missed. Raise summary_size, or cluster "
+            "fewer rows at once.",
+            ClusteringWarning,
+            stacklevel=2,
+        )
+    (counts, row_weight), blur = count_observations(sample), np.full(n_axes, BLUR)
+    summary = Summary(found.points, reduced.weights, counts, blur, row_weight, found.spread)
+    embedding = Embedding(reduced.reduction, found.climb)
+    return Embedded(embedding, Remoteness.of(found.remoteness), summary, found.remoteness)
+
+
+def pooled_embedding(
+    earlier: Embedding, summary: Summary, source: Source, context: FitContext
+) -> Embedded:
+    """Return the climb of a batch and the rows before it, for which the old anchors stand."""
+    assert earlier.climb is not None
+    sample = None if source.is_wide_sparse else sample_rows(source, context)
+    batch, old = reduce_rows(source, sample, True, context), earlier.reduction
+    total = batch.total_weight + summary.weights.sum()
+    reduction = context.hosts.agree(old.pooled_with(batch.reduction, batch.total_weight / total))
+    parts = (earlier.climb.scores(len(summary.points)), old), (batch.sample.rows, batch.reduction)
+    scores = np.vstack([reduction.rescored(*part) for part in parts])
+    # Priority sampling, so that each anchor stands for about as many rows as any other.
+    weights, size = (
+        np.append(summary.weights, batch.weights),
+        _anchors_for(total / summary.row_weight, context),
+    )
+    priorities = weights / context.rng.uniform(size=len(weights))
+    least = np.sort(priorities)[-size - 1] if len(weights) > size else 0
+    kept = priorities > least
+    pooled = Sample(scores[kept], np.maximum(weights[kept], least), 1 / least if least else np.inf)
+    chance = float(context.hosts.agree(chance_level(pooled.rows, context.rng))[0])
+    found = _climbing(Reduced(reduction, pooled, total), chance, summary.n_features, context)
+    assert found.summary is not None
+    summary = dataclasses.replace(found.summary, row_weight=summary.row_weight)
+    return dataclasses.replace(found, summary=summary)
