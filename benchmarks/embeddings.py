@@ -6,6 +6,7 @@ import multiprocessing
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,11 @@ from benchmarks import data, peers
 from benchmarks.report import peak_bytes, run_parts, show, timed
 
 SEEDS = (0, 1, 2)
+# People, their fewest and most photos, and columns.
+CROWDS = (1000, 100, 100, 128), (300, 5, 30, 512), (1000, 4, 4, 512), (3000, 4, 12, 128)
 
 
-def _fit(X: object, seed: int) -> jmcm.MCM:
+def _fit(X: Any, seed: int) -> jmcm.MCM:
     return jmcm.MCM(random_state=seed, progress=False).fit(X)
 
 
@@ -64,22 +67,16 @@ def million() -> None:
 
 def crowds() -> None:
     rows, k_means = [], peers.installed("MiniBatchKMeans")["MiniBatchKMeans"]
-    for form in (
-        (1000, 100, 100),
-        (300, 5, 30, 512),
-        (300, 4, 4),
-        (1000, 4, 4, 512),
-        (3000, 4, 12),
-    ):
+    for form in CROWDS:
         runs = []
         for seed in SEEDS:
-            X, y = data.faces(*form, seed=seed)
+            X, y = data.faces(*form, seed)
             est, seconds = timed(functools.partial(_fit, X, seed), repeats=2)
             labels, theirs = timed(functools.partial(k_means, X, form[0]))
             runs.append([data.ari(y, est.labels_), seconds, data.ari(y, labels), theirs])
             runs[-1].append(est.n_clusters_)
         names = ("ARI", "seconds", "MiniBatchKMeans' ARI", "its seconds")
-        facts = {"people": form[0], "photos": f"{form[1]} to {form[2]}", "columns": X.shape[1]}
+        facts = {"people": form[0], "photos": f"{form[1]} to {form[2]}", "columns": form[3]}
         facts |= {"k": [run[-1] for run in runs]}
         rows.append(facts | dict(zip(names, np.mean(runs, axis=0), strict=False)))
     show("Crowds of faces; only MiniBatchKMeans is told k", pd.DataFrame(rows))

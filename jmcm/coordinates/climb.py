@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
-from scipy.special import softmax
 
 from jmcm._types import AnyArray, Point, Points, Scalar, record
 from jmcm.coordinates.reduction import Scores, unit_length
@@ -25,7 +24,9 @@ BLUR = 0.12
 _NEIGHBOURS = 21  # the last sets the level that the others must pass
 _OWN_WEIGHT = 0.1  # in cosine above that level, as a neighbour's weight is
 _STEPS = 2
+_CLOSEST = 3
 _SAME_ROW = 1e-4  # of cosine
+_ROUND_A_POINT = 0.02  # of cosine
 _FEWEST_SLOTS = 1024
 _PROBES = 256
 _CPU_LANE_SHARE = 8  # a CPU multiplies matrices faster in blocks that overflow its cache
@@ -39,7 +40,7 @@ class Anchors:
     chance: float  # the cosine that a row's nearest anchor would have, were there no groups
 
     def __call__(self, key: Float[Array, " p"]) -> tuple[Int[Array, " k"], Array, Scalar]:
-        """Return the nearest anchors, their weights, and the greatest cosine among them.
+        """Return the nearest anchors, their weights, and the mean cosine of the closest.
 
         An anchor does not count for itself, so that it is treated as a new row would be.
         """
@@ -48,7 +49,8 @@ class Anchors:
         cosines = cosines[nearest]
         other = jnp.clip((1 - cosines) / _SAME_ROW - 0.1, 0, 1)
         weights = other * jax.nn.relu(cosines - jnp.maximum(self.chance, cosines[-1]))
-        return nearest, weights, jnp.max(jnp.where(other > 0, cosines, cosines[-1]))
+        closest = jax.lax.top_k(jnp.where(other > 0, cosines, cosines[-1]), _CLOSEST)[0]
+        return nearest, weights, closest.mean()
 
     def cost(self, engine: Engine) -> int:
         return self.keys.shape[1] // (_CPU_LANE_SHARE if engine.memory is None else 1)
@@ -65,7 +67,7 @@ class Climb:
     centre: Float[AnyArray, " d"]
 
     def __call__(self, scores: Float[Array, " p+1"]) -> tuple[Point, Scalar]:
-        """Return the point, and one less the cosine with the nearest anchor in all the columns."""
+        """Return the point, and one less the cosine with the closest anchors in all the columns."""
         key = unit_length(scores[:-1])
         nearest, weights, best = self.anchors(key)
         own = matmul(key, self.axes) - self.centre
@@ -79,13 +81,16 @@ class Climb:
         return np.column_stack([self.anchors.keys.T[:count] * lengths[:, :1], lengths[:, 1]])
 
     def undo(self, points: Points) -> Float[np.ndarray, "n p"]:
-        """Return the mean scores of the anchors that lie round each point."""
+        """Return the mean scores of the anchors that are about as near to a point as any."""
         real = self.lengths[:, 0] > 0
         places = unit_length(np.asarray(self.values[real], np.float32))
         scores = (self.anchors.keys.T[real] * self.lengths[real, :1]).astype(np.float32)
-        pulls = (unit_length(points) * points.shape[1] / BLUR).astype(np.float32)
-        blocks = np.array_split(pulls, 1 + len(points) // _PROBES)
-        return np.vstack([softmax(block @ places.T, axis=1) @ scores for block in blocks])
+        found = []
+        for block in np.array_split(unit_length(points), 1 + len(points) // _PROBES):
+            cosines = block.astype(np.float32) @ places.T
+            near = cosines >= cosines.max(axis=1, keepdims=True) - _ROUND_A_POINT
+            found.append(near.astype(np.float32) @ scores / near.sum(axis=1, keepdims=True))
+        return np.vstack(found)
 
 
 def _nearest_cosines(keys: np.ndarray, rank: int) -> np.ndarray:

@@ -40,6 +40,7 @@ class Embedding:
         reduction, climb = self.reduction, self.climb
         d = reduction.basis.shape[1] if climb is None else len(climb.centre)
         found = np.empty((len(source), d), working_dtype()), np.empty(len(source), np.float32)
+        shared: tuple[Reduction | None, Climb | None]
         if source.is_wide_sparse:
             rows, shared = scores_of(source, reduction), (None, climb)
             stage = functools.partial(np.asarray, dtype=working_dtype())

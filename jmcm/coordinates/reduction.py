@@ -50,7 +50,7 @@ class Reduction:
     length: float  # of a typical row
     mean: Float[AnyArray, " D"]
     basis: Float[AnyArray, "D p"]
-    variances: Float[AnyArray, " p"]
+    variances: Float[np.ndarray, " p"]
 
     def __call__(self, row: Float[Array, " D"]) -> Float[Array, " p+1"]:
         direction = unit_length(row / jnp.maximum(jnp.abs(row).max(), _TINY))

@@ -76,7 +76,9 @@ def _at_saddles(labeller: Labeller, tested: np.ndarray) -> Iterator[_Windows]:
     risings = probe(mixture_objective(labeller.placed, float(fitted.step_size)), saddles).rising
     points, weights = summary.points / fitted.mixture.scales, summary.weights / summary.row_weight
 
-    def view(saddle: np.ndarray, whitener: np.ndarray, points: Points, weights: Weights) -> tuple:
+    def view(
+        saddle: np.ndarray, whitener: np.ndarray, points: Points, weights: Weights
+    ) -> tuple[Points, Weights]:
         return wrapped(points - saddle, mixture.periods) @ whitener, weights
 
     for split, whitener in enumerate(_local_whiteners(labeller.placed, saddles)):

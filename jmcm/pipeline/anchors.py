@@ -1,6 +1,7 @@
 """Fitting an embedding to a sample of the rows, which become its anchors."""
 
 import dataclasses
+import math
 import warnings
 
 import numpy as np
@@ -54,7 +55,7 @@ def sample_rows(source: Source, context: FitContext, size: int | None = None) ->
 
 def _anchors_for(n_rows: float, context: FitContext) -> int:
     """A group needs a few anchors of its own, so up to 32,768 rows are all kept."""
-    affordable = min(int(_MOST_PAIRS / n_rows), _MOST_ANCHORS)
+    affordable = min(2 ** math.floor(math.log2(_MOST_PAIRS / n_rows)), _MOST_ANCHORS)
     return max(affordable, _FEWEST_ANCHORS, context.settings.summary_size)
 
 

@@ -27,7 +27,7 @@ def spoilt(value):
         (pd.DataFrame(spoilt(np.nan), columns=["a", "b"]), ValueError, "row 7, column 1 \\('b'\\)"),
         ([[1.0, 2], [3, None]], ValueError, "NaN at row 1, column 1"),
         (np.ma.masked_equal(spoilt(99), 99), ValueError, "NaN at row 7, column 1"),
-        (sparse.csr_array(B), TypeError, "[Ss]parse"),
+        (sparse.csr_array(spoilt(np.nan)), ValueError, "NaN at row 7, column 1"),
         (B + 1j, ValueError, "Complex"),
         (B.astype(str), ValueError, "strings"),
         (pd.DataFrame({"a": [1, 2], "town": ["x", "y"]}), ValueError, "'town' holds text"),

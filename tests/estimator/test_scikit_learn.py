@@ -17,7 +17,14 @@ import jmcm
 from tests.helpers import same_partition
 
 
-@parametrize_with_checks([jmcm.MCM()])
+# tests/pipeline/test_sparse.py does what these two would.
+NOT_A_CLASSIFIER = dict.fromkeys(
+    ("check_estimator_sparse_array", "check_estimator_sparse_matrix"),
+    "they take any estimator with predict_proba for a classifier",
+)
+
+
+@parametrize_with_checks([jmcm.MCM()], expected_failed_checks=lambda _: NOT_A_CLASSIFIER)
 def test_estimator_checks(estimator, check):
     with warnings.catch_warnings():
         # Some checks ask noise for more clusters than it has.
