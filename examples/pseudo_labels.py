@@ -2,7 +2,8 @@
 
 No true label is used. The encoder learns to send a shifted, noisy digit to the centre of the
 cluster that the clean one is in. The first clusters are those of the pixels, and every few
-epochs jmcm clusters the encoder's output afresh. The idea is that of DeepCluster (Caron, Bojanowski, Joulin and Douze 2018).
+epochs jmcm clusters the encoder's output afresh. The idea is that of DeepCluster (Caron et al.
+2018).
 """
 
 import flax.linen as nn

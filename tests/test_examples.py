@@ -16,6 +16,11 @@ def test_a_learnt_projection_uncovers_the_groups():
     assert found["ARI before"] < 0.5 < 0.9 < found["ARI after"]
 
 
+def test_pseudo_labels_improve_the_clusters_of_digits():
+    pixels, *_, last = figures(python("examples/pseudo_labels.py")).values()
+    assert last > pixels + 0.02 and last > 0.85
+
+
 def test_the_posteriors_highest_mode_beats_its_mean():
     found = figures(python("examples/posterior_modes.py"))
     assert found["Modes"] == 4

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -28,7 +29,8 @@ Scores = Float[np.ndarray, "n p+1"]
 def unit_length(vectors: Any) -> Any:
     """Scale the last axis to length 1, in NumPy or JAX. Zero stays zero, and has a gradient."""
     xp = vectors.__array_namespace__()
-    return vectors / xp.sqrt(xp.sum(vectors**2, axis=-1, keepdims=True) + _TINY)
+    squares = xp.sum(vectors**2, axis=-1, keepdims=True)
+    return vectors / xp.sqrt(xp.where(squares > _TINY, squares, 1))
 
 
 def directions(rows: Matrix) -> tuple[Matrix, Weights]:
@@ -53,7 +55,8 @@ class Reduction:
     variances: Float[np.ndarray, " p"]
 
     def __call__(self, row: Float[Array, " D"]) -> Float[Array, " p+1"]:
-        direction = unit_length(row / jnp.maximum(jnp.abs(row).max(), _TINY))
+        largest = jax.lax.stop_gradient(jnp.abs(row).max())
+        direction = unit_length(row / jnp.where(largest > 0, largest, 1))
         gap = jnp.where(self.by_direction > 0, direction, row / self.length) - self.mean
         scores = matmul(gap, self.basis)
         left_out = jnp.maximum(jnp.sum(gap**2) - jnp.sum(scores**2), _TINY)

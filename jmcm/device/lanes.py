@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
@@ -34,6 +35,16 @@ def greatest_positions(values: Float[Array, " n"], count: int) -> Int[Array, " c
     best = jax.lax.top_k(runs.max(axis=1), count)[1]
     run, place = jnp.divmod(jax.lax.top_k(runs[best].ravel(), count)[1], length)
     return best[run] * length + place
+
+
+def for_batches(factorise: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+    """Return a factorisation of one matrix that is safe under ``vmap``.
+
+    CPU devices share one pool of threads. A batch of factorisations waits for that pool, and would
+    wait for ever while the other devices hold it, so there the matrices go one by one.
+    """
+    shared_pool = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().size > 1
+    return sequential_vmap(factorise) if shared_pool else factorise
 
 
 def map_lanes(function: Callable[[PyTree], PyTree], rows: PyTree, plan: Plan) -> PyTree:

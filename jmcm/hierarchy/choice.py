@@ -64,6 +64,14 @@ def has_structure(tree: MergeTree, dip: float) -> bool:
     return bool(confirmed or beyond_chance(tree).any())
 
 
+def may_be_poles(tree: MergeTree, dip: float) -> bool:
+    """Return whether the first split may only part the two ends of one long group.
+
+    Scaled to length 1, such a group has a mode at each end, but its rows show no dip on a line.
+    """
+    return bool(dip < _DIP and tree.prominence[0] < _VOID / 2)
+
+
 def _drops(tree: MergeTree, length: int) -> Float[np.ndarray, " length"]:
     """Return, for each k from 2, how far its split's log-separation is above all later ones.
 

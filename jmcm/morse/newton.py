@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import AnyArray, LogDensity, Point, Points, PyTree, Scalar, record
+from jmcm.device.lanes import for_batches
 from jmcm.device.plan import Plan
 from jmcm.morse.objective import Objective
 from jmcm.morse.roaming import run_searches
@@ -114,7 +115,9 @@ def _advance(log_density: LogDensity, goal: _Goal, state: _State) -> _State:
     rescaling = jax.lax.rsqrt(
         jnp.maximum(jnp.abs(jnp.diag(hessian)) * goal.length_scale**2 / _STIFF, 1)
     )
-    curvatures, axes = jnp.linalg.eigh(hessian * rescaling[:, None] * rescaling[None, :])
+    curvatures, axes = for_batches(jnp.linalg.eigh)(
+        hessian * rescaling[:, None] * rescaling[None, :]
+    )
     sharpness = jnp.abs(curvatures)
     regular = sharpness.min() > 4 * precision.eps * sharpness.max() + precision.tiny**0.5
     indexed = regular & (jnp.sum(curvatures < 0) == goal.index)

@@ -17,7 +17,7 @@ from jmcm.density.placed import PlacedMixture
 from jmcm.device.hosts import Hosts
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
-from jmcm.hierarchy.choice import Support, choose_k
+from jmcm.hierarchy.choice import Support, choose_k, may_be_poles
 from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.rare import rare_splits, wanted_cuts, with_rare_groups
 from jmcm.hierarchy.tree import MergeTree
@@ -30,13 +30,14 @@ from jmcm.pipeline.anchors import Embedded, sample_rows
 from jmcm.pipeline.candidates import Checks, Choice, Exploration, Grown, choose_density
 from jmcm.pipeline.growing import examiner, grown_if_needed, without_rows
 from jmcm.pipeline.mapping import merge_rows, tree_of
-from jmcm.pipeline.metric import choose_embedding
+from jmcm.pipeline.metric import choose_embedding, on_sphere
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.lookup import looked_up
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
+from jmcm.summary.dip import can_show_a_dip
 from jmcm.summary.importance import summarise
 from jmcm.summary.summary import Summary
 
@@ -109,6 +110,8 @@ def behind(embedded: Embedded, fitted: Fitted) -> Fitted:
 def _fit_framed(
     source: Source, sample: Sample, embedded: Embedded | None, context: FitContext
 ) -> Fitted:
+    spherical = on_sphere(sample, None if embedded is None else embedded.embedding)
+    context = dataclasses.replace(context, on_sphere=spherical)
     with context.timing("summary"):
         frame, working_length = choose_coordinates(source, sample, context)
         working_length *= 1 if embedded is None else float(embedded.embedding.reduction.length)
@@ -160,6 +163,9 @@ def settle_k(
         choose_k(tree, checks.dip, refits, int(rare.sum()), choice.summary.climbed)
     )
     k = int(support.n_clusters[0])
+    doubted = context.on_sphere and k == 2 and can_show_a_dip(choice.summary)
+    if doubted and not settings.n_clusters and context.hosts.agree(may_be_poles(tree, checks.dip)):
+        return tree, Support.one_cluster()
     if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
         return tree, support
     cuts = wanted_cuts(tree, k, rare)

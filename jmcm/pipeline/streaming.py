@@ -32,6 +32,7 @@ from jmcm.pipeline.fitting import (
 )
 from jmcm.pipeline.growing import examiner, grow_mixture, without_rows
 from jmcm.pipeline.mapping import map_mixture, merge_summary
+from jmcm.pipeline.metric import on_sphere
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.sample import Sample
@@ -63,6 +64,7 @@ def add_rows(
     with context.timing("summary"):
         source = Labeller(fitted, context.engine).embedded(source)
         sample = sample_rows(source, context)
+        context = dataclasses.replace(context, on_sphere=on_sphere(sample, fitted.embedding))
         _warn_if_unseen(fitted.frame, sample)
         batch = summarise_in(fitted.frame, source, sample, context)
         pooled = pool(fitted.summary, batch)

@@ -13,10 +13,14 @@ _PLACES = 25
 _ROWS_PER_AXIS = 20  # with fewer, a line that is chosen for these rows finds a valley in any
 
 
+def can_show_a_dip(summary: Summary) -> bool:
+    return summary.n_observations >= _ROWS_PER_AXIS * summary.n_features
+
+
 def dip_z(summary: Summary, side: np.ndarray) -> float:
     """Return the depth of the best valley along Fisher's discriminant, in standard errors."""
     points, weights = summary.points, summary.weights / summary.weights.sum()
-    if summary.n_observations < _ROWS_PER_AXIS * summary.n_features or side.all() or not side.any():
+    if not can_show_a_dip(summary) or side.all() or not side.any():
         return 0.0
     means = np.array([np.average(points[s], axis=0, weights=weights[s]) for s in (~side, side)])
     gaps = points - means[side.astype(int)]

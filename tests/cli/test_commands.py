@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jmcm
+from benchmarks import data
 from jmcm.cli.main import main
 from tests.helpers import ari, groups, python, same_partition, two_blobs
 
@@ -239,3 +240,13 @@ def test_help_needs_no_jax():
     )
     assert "--exclude" in python("-c", code, "fit", "--help")
     assert jmcm.__version__ in python("-m", "jmcm", "--version")
+
+
+def test_embeddings_are_compared_by_direction_unless_the_metric_is_given(run):
+    faces, people = data.faces(20, 20, 20)
+    np.save("faces.npy", faces.astype(np.float16))
+    status, out, err = run("fit faces.npy --save model --plots pictures")
+    assert status == 0 and "by direction" in err and same_partition(parsed(out)["cluster"], people)
+    assert parsed(run("predict model faces.npy")[1])["cluster"].equals(parsed(out)["cluster"])
+    assert "by direction" not in run("fit faces.npy -k 1 --metric euclidean")[2]
+    assert "by direction" in run("fit in.csv --metric cosine --plots pictures")[2]

@@ -42,6 +42,15 @@ with jax.set_mesh(mesh):
     assert est.model_.predict_proba(sharded).shape == (400, 3)
     assert jax.grad(lambda rows: est.model_.log_density(rows).sum())(sharded).shape == (400, 2)
 
+from benchmarks import data
+faces, people = data.faces(20, 20, 20)
+album = jmcm.MCM(20).fit(faces)
+assert album.metric_ == "cosine" and data.ari(people, album.labels_) == 1
+assert (album.set_params(n_devices=1).predict(faces) == album.labels_).all()
+with jax.set_mesh(mesh):
+    found = jax.jit(jmcm.Model.predict)(album.model_, jax.device_put(faces, jax.P("batch")))
+    assert (np.asarray(found) == album.labels_).all()
+
 last = jax.devices()[3]
 assert Engine.local(rows=jax.device_put(small, last)).mesh.devices.tolist() == [last]
 with jax.default_device(last):
@@ -78,6 +87,20 @@ try:
     jmcm.MCM(distributed=True).fit([[0.0], [1.0]])
 except (ValueError, MemoryError) as error:
     print(error)
+"""
+
+EMBEDDINGS_ON_TWO_HOSTS = """
+import sys, jax, numpy as np, jmcm
+from benchmarks import data
+host = int(sys.argv[2])
+jax.distributed.initialize(sys.argv[1], 2, host,
+    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
+for X, y in (data.faces(30, 20, 40), data.word_counts(1500, 5000, 4)):
+    own = np.flatnonzero((y % 2 == host) | (y == 1))
+    est = jmcm.MCM(y.max(), distributed=True).fit(X[own])
+    assert est.metric_ == "cosine" and (est.predict(X[own]) == est.labels_).all()
+    assert data.ari(y, est.predict(X)) > 0.9
+    print("sum", est.modes_.sum())
 """
 
 
@@ -127,3 +150,9 @@ def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host():
 def test_a_rare_group_adds_up_over_hosts():
     for sizes in on_two_hosts(lambda address, host: ["-c", RARE_ON_TWO_HOSTS, address, host]):
         assert sizes.splitlines()[-1] == "[18, 80000, 90000]"
+
+
+def test_hosts_with_different_people_or_topics_end_with_one_embedding():
+    outputs = on_two_hosts(lambda address, host: ["-c", EMBEDDINGS_ON_TWO_HOSTS, address, host])
+    first, second = ([line for line in out.splitlines() if "sum " in line] for out in outputs)
+    assert len(first) == 2 and first == second

@@ -16,7 +16,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jmcm
 from tests.helpers import same_partition
 
-
 # tests/pipeline/test_sparse.py does what these two would.
 NOT_A_CLASSIFIER = dict.fromkeys(
     ("check_estimator_sparse_array", "check_estimator_sparse_matrix"),

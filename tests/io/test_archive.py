@@ -55,6 +55,16 @@ def test_a_file_of_every_format_version_opens(version):
     np.testing.assert_allclose(est.modes_, expected["modes"])
 
 
+def test_an_embedding_of_version_3_opens():
+    est = jmcm.load(SAVED / "version_3_embedding.jmcm")
+    expected = json.loads((SAVED / "version_3_embedding.json").read_text())
+    assert est.metric_ == "cosine" and est.predict(expected["rows"]).tolist() == expected["predict"]
+    np.testing.assert_allclose(
+        est.model_.transform(expected["rows"]), expected["points"], atol=1e-3
+    )
+    np.testing.assert_allclose(est.outlier_score(expected["rows"]), expected["outliers"], atol=1e-3)
+
+
 def test_the_fields_are_those_of_the_current_version(blobs, tmp_path):
     blobs[2].save(tmp_path / "model")
     with (

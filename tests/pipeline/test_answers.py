@@ -100,3 +100,17 @@ def test_the_summary_counts_noise_apart(tmp_path):
     after = est.partial_fit(X[:50] + 0.01).summary()
     assert after["noise"].sum() > 50
     assert after["size"].sum() + after["noise"].sum() == pytest.approx(weights.sum() + 50)
+
+
+def test_exemplars_are_dense_distinct_rows_spread_over_a_clusters_modes():
+    X, y = groups([[0, 0], [7, 0], [30, 0]], [400, 190, 600])
+    X, y = np.vstack([X, X]), np.append(y, y)
+    est = jmcm.MCM(2).fit(X)
+    wide, narrow = sorted(est.exemplars(6), key=lambda rows: y[rows].max())
+    assert np.bincount(y[wide]).tolist() == [4, 2] and len(np.unique(X[wide], axis=0)) == 6
+    assert np.linalg.norm(X[narrow] - [30, 0], axis=1).mean() < 0.7
+    for cluster, rows in enumerate(est.exemplars_):
+        assert est.labels_[rows].tolist() == [cluster] * 5
+    assert [len(rows) for rows in est.exemplars(1, n_clusters=3)] == [1, 1, 1]
+    with pytest.raises(ValueError, match="'n_rows' parameter"):
+        est.exemplars(0)

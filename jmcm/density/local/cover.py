@@ -4,6 +4,7 @@ Those points are not independent, and AICc would give a component to every lump 
 made. So the count is what it takes to place each point as closely as its neighbours do.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -41,11 +42,13 @@ class CoverPath:
         return self.tried[-1]
 
     def finer(self, _best: Candidate) -> Iterator[Candidate]:
-        """Yield ever finer mixtures, for a caller who needs more modes."""
-        count = self.count
-        while count < len(self.summary.points):
-            count = min(2 * count, len(self.summary.points))
-            self.tried.append(self._fit(self.seeding, count))
+        """Yield ever finer and less blurred mixtures, for a caller who needs more modes."""
+        count, summary, fitter = self.count, self.summary, self.fitter
+        while count < len(summary.points):
+            count = min(2 * count, len(summary.points))
+            summary = dataclasses.replace(summary, rounding_variance=summary.rounding_variance / 4)
+            fitter = LocalFitter(summary, None, fitter.diagonal, fitter.engine)
+            self.tried.append(fitter.fit(summary.points[self.seeding.first(count)]))
             yield self.tried[-1]
 
     def refits(self, _best: Candidate) -> list[Candidate]:

@@ -21,6 +21,7 @@ from jmcm.density.gaussians import monomials
 from jmcm.density.local.mixture import CANCELLATION, LocalMixture
 from jmcm.density.tiles import Tile, Tiling, WeightedPoints, meet, sum_over_tiles, table_of
 from jmcm.device.engine import Engine
+from jmcm.device.lanes import for_batches
 from jmcm.device.padding import pad
 from jmcm.device.plan import Plan
 from jmcm.device.precision import matmul
@@ -210,6 +211,11 @@ def _regularised(
     return jnp.where(options.tied, common[None], own), Prior(shape, typical)
 
 
+def _whitener(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    root = jnp.linalg.cholesky(covariance)
+    return jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)
+
+
 def _maximise(
     hidden_variance: AnyArray,
     periods: AnyArray | None,
@@ -232,10 +238,7 @@ def _maximise(
         factors = jnp.minimum(widest / jnp.sqrt(jnp.diagonal(covariances, axis1=1, axis2=2)), 1)
         covariances *= factors[:, :, None] * factors[:, None, :]
     covariances = jnp.where(hard | ~live[:, None, None], eye[None], covariances)
-    identities = jnp.broadcast_to(eye, covariances.shape)
-    whiteners = jax.scipy.linalg.solve_triangular(
-        jnp.linalg.cholesky(covariances), identities, lower=True
-    )
+    whiteners = jax.vmap(for_batches(_whitener))(covariances)
     shares = jnp.where(live, moments.mass, 1) / jnp.sum(moments.mass * live)
     log_weights = jnp.where(live, jnp.where(hard, 0, jnp.log(shares)), -jnp.inf)
     return LocalMixture(means, log_weights, whiteners, periods), prior
