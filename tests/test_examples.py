@@ -41,6 +41,7 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
     printed = "".join(output.get("text", "") for output in outputs)
     assert figures(printed)["ARI on 1,000,000 rows"] >= 0.999
+    assert figures(printed)["ARI on the photos"] >= 0.99
 
 
 def test_dihedral_angles_wrap_round():

@@ -60,8 +60,9 @@ def lay_out_files(page, request):
             request.getfixturevalue("public_data").folder() / "small/68983.fcs", "sample.fcs"
         )
     if page.stem == "embeddings":
+        questions = request.getfixturevalue("public_data").real_set("embed_banking77")[0]
+        np.save("vectors.npy", questions.astype(np.float16))
         vectors = data.embeddings(1000, 64, 5)[0]
-        np.save("vectors.npy", vectors.astype(np.float16))
         cells = anndata.AnnData(vectors, obsm={"X_pca": PCA(50).fit_transform(vectors)})
         cells.write_h5ad("cells.h5ad")
 
@@ -76,7 +77,8 @@ def test_the_docs_code_and_commands_run(page, tmp_path, monkeypatch, request):
     plt.close("all")
     assert all(main(command) == 0 for command in commands(page))
     if page.stem == "embeddings":
-        assert names["topics"].n_clusters_ == names["adata"].obs["cluster"].nunique() == 5
+        assert names["topics"].metric_ == "cosine" and 50 < names["topics"].n_clusters_ < 120
+        assert names["adata"].obs["cluster"].nunique() == 5
 
 
 def test_the_docs_name_everything_public_and_their_links_hold():

@@ -44,7 +44,7 @@ def for_batches(factorise: Callable[[Array], PyTree]) -> Callable[[Array], PyTre
     wait for ever while the other devices hold it, so there the matrices go one by one.
     """
     shared_pool = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().size > 1
-    return sequential_vmap(factorise) if shared_pool else factorise
+    return sequential_vmap(lambda matrix: factorise(matrix)) if shared_pool else factorise
 
 
 def map_lanes(function: Callable[[PyTree], PyTree], rows: PyTree, plan: Plan) -> PyTree:
