@@ -13,7 +13,7 @@ from jmcm.coordinates.warp import choose_warp
 from jmcm.device.precision import FAR, working_dtype
 from jmcm.exceptions import ClusteringWarning
 from jmcm.rows.sample import Sample
-from jmcm.rows.validation import MOST_DIMENSIONS
+from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
 
 AUTO_DIMENSIONS = 16
 _ROWS_PER_DIMENSION = 10
@@ -159,11 +159,7 @@ def choose_frame(
     else:  # Principal components have no units, so a reduced density stays in theirs.
         axes = _principal_axes(weighted, correlations, relative, *counts)
     measured[angles], n_axes = 1, axes.shape[1] + len(angles)
-    if n_axes > MOST_DIMENSIONS:
-        raise ValueError(
-            f"A density in {n_axes} dimensions is past the limit of {MOST_DIMENSIONS}. "
-            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
-        )
+    check_dimensions(n_axes)
 
     forward, backward = np.zeros((n_columns, n_axes)), np.zeros((n_axes, n_columns))
     plain, last = slice(axes.shape[1]), np.arange(axes.shape[1], n_axes)

@@ -102,8 +102,8 @@ def linear_embedding(reduced: Reduced, context: FitContext) -> Embedded:
 def climbing_embedding(reduced: Reduced, context: FitContext) -> Embedded | None:
     """Return None if the projection would lose nothing, or there are no groups to climb to."""
     asked, scores = context.settings.n_dimensions, reduced.sample.rows
-    n_axes = AUTO_DIMENSIONS if asked is None or isinstance(asked, str) else asked
-    if context.settings.papers_mixture or scores.shape[1] - 1 <= n_axes:
+    n_axes = AUTO_DIMENSIONS if isinstance(asked, str) else asked
+    if n_axes is None or context.settings.papers_mixture or scores.shape[1] - 1 <= n_axes:
         return None
     chance, grouped = context.hosts.agree(chance_level(scores, context.rng))
     return _climbing(reduced, float(chance), n_axes, context) if grouped else None

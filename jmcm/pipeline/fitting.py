@@ -114,8 +114,9 @@ def _fit_framed(
     context = dataclasses.replace(context, on_sphere=spherical)
     with context.timing("summary"):
         frame, working_length = choose_coordinates(source, sample, context)
-        working_length *= 1 if embedded is None else float(embedded.embedding.reduction.length)
         summary = summarise_in(frame, source, sample, context)
+    if embedded is not None:
+        working_length *= float(embedded.embedding.reduction.length)
     projector = Projector(source, frame, context.engine, keeping=True)
 
     def grow(search: Exploration, report: Report) -> Grown:

@@ -9,7 +9,7 @@ from jmcm.pipeline.anchors import Embedded, climbing_embedding, linear_embedding
 from jmcm.pipeline.settings import FitContext
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
-from jmcm.rows.validation import MOST_DIMENSIONS
+from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
 
 _MISSED = 0.2  # of the variance
 _UNEVEN = 0.25  # the deviation of the rows' distances from their mean, over its mean
@@ -52,15 +52,12 @@ def choose_embedding(source: Source, sample: Sample | None, context: FitContext)
             f"The {source.n_features:,} columns of a sparse X are used as they are, so period and "
             "standardize=True cannot apply. Scale the columns first, as TF-IDF does."
         )
-    if settings.n_dimensions is None and source.n_features > MOST_DIMENSIONS:
-        raise ValueError(
-            f"A density in {source.n_features} dimensions is past the limit of {MOST_DIMENSIONS}. "
-            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
-        )
+    if settings.n_dimensions is None:
+        check_dimensions(source.n_features)
     by_direction = settings.metric != "euclidean"
     reduced = reduce_rows(source, sample, by_direction, context)
-    climbs = by_direction and settings.n_dimensions is not None
-    return (climbs and climbing_embedding(reduced, context)) or linear_embedding(reduced, context)
+    climbing = climbing_embedding(reduced, context) if by_direction else None
+    return climbing or linear_embedding(reduced, context)
 
 
 def _if_embeddings(source: Source, sample: Sample, context: FitContext) -> Embedded | None:

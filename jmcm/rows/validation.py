@@ -109,6 +109,14 @@ def check_parameters(parameters: Mapping[str, Any]) -> None:
             raise ValueError(f"The {name!r} parameter must be {wanted}. Got {value!r} instead.")
 
 
+def check_dimensions(count: int) -> None:
+    if count > MOST_DIMENSIONS:
+        raise ValueError(
+            f"A density in {count} dimensions is past the limit of {MOST_DIMENSIONS}. "
+            f'Set n_dimensions to "auto" or to at most {MOST_DIMENSIONS}.'
+        )
+
+
 def draw_seed(random_state: Any) -> int:
     check_parameters({"random_state": random_state})
     if isinstance(random_state, jax.Array):

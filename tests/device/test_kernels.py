@@ -38,7 +38,9 @@ def use_every_kernel():
     jmcm.MCM(2, bandwidth=1.0, decorrelate=False).fit(remote)
     many = jmcm.MCM().fit(data.blobs(6000, 400, 2, side=2000)[0])
     assert many._state.neighbours.size
-    return est, many, jmcm.MCM(2, bandwidth=1.0).fit(two_blobs()[0])
+    album = jmcm.MCM(20).fit(data.faces(20, 20, 20)[0])
+    assert album._state.summary.climbed
+    return est, many, album, jmcm.MCM(2, bandwidth=1.0).fit(two_blobs()[0])
 
 
 def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
@@ -70,8 +72,8 @@ def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
     record(trials, "em_kernel")
     record(streaming, "refine_mixture")
     with x64(False):
-        rows = np.zeros((8, 2), np.float32)
         for est in use_every_kernel():
+            rows = np.zeros((8, est.n_features_in_), np.float32)
             for method in (jmcm.Model.predict, jmcm.Model.predict_proba, jmcm.Model.log_density):
                 calls[method, est] = (jax.jit(method), (est.model_, rows), {})
         calls["fixed"] = (jax.jit(lambda X: jmcm.fit_fixed_mixture(X, 2)), (rows,), {})
