@@ -22,7 +22,7 @@ BLUR = 0.12
 """The variance, on each axis, below which climbed points say nothing. Their own is 1."""
 
 _NEIGHBOURS = 21  # the last sets the level that the others must pass
-_OWN_WEIGHT = 0.03  # in cosine above that level, as a neighbour's weight is
+_OWN_WEIGHT = 0.1  # in cosine above that level, as a neighbour's weight is
 _STEPS = 2
 _CLOSEST = 3
 _SAME_ROW = 1e-4  # of cosine
