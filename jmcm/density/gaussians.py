@@ -106,7 +106,7 @@ class Gaussians:
     def squares(self, x: Point) -> _Logs:
         """Return the squared distance from each centre, in that component's deviations."""
         limit = FAR if self.precisions is None else _FARTHEST
-        x = jnp.clip(x, -limit, limit)
+        x = _clipped(x, limit)
         return _squares(self, x) if self.expansion is None else matmul(monomials(x), self.expansion)
 
     def shares(self, x: Point) -> _Logs:
@@ -201,6 +201,17 @@ def _contiguous(array: Array) -> Array:
 _contiguous.defjvps(lambda tangent, _result, _array: tangent)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _clipped(x: Point, limit: float) -> Point:
+    """Clip, but leave tangents alone, so that all the points of a batch share a Hessian's basis."""
+    return jnp.clip(x, -limit, limit)
+
+
+@_clipped.defjvp
+def _clipped_jvp(limit: float, primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    return _clipped(*primals, limit), tangents[0]
+
+
 def _plain_squares(density: Gaussians, x: Point) -> _Logs:
     if density.precisions is not None or len(x) > _MOST_UNROLLED_AXES:
         return jnp.sum(density.gaps(x) * _pulls(density, x), axis=0)
@@ -219,7 +230,7 @@ def _squares_jvp(primals: tuple, tangents: tuple) -> tuple[_Logs, _Logs]:
     # Stating the symmetry of P makes a Hessian cost l·d², where plain autodiff takes l·d³. The
     # rule is ordinary JAX, so higher derivatives come from differentiating it.
     (density, x), (changes, dx) = primals, tangents
-    squares = _plain_squares(density, x)
+    squares = _squares(density, x)
     tangent = jnp.zeros_like(squares)
     if isinstance(dx, SymbolicZero):
         pass

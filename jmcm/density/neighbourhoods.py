@@ -17,11 +17,12 @@ from jmcm.density.centres import Centres
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local.mixture import LocalMixture
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import greatest_positions, least_position, map_lanes
+from jmcm.device.lanes import least_position, least_positions, map_lanes
 from jmcm.device.padding import pad, slots_for
 from jmcm.device.plan import Plan
 
 NEIGHBOURS = 32
+_PADDING_DEPTH = 1e37
 MOST_DENSE = 256
 """Up to this many components, one product with them all is quicker than finding the near ones."""
 
@@ -99,10 +100,11 @@ def members_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Int[Array, "n k
     live = jnp.isfinite(density.log_peaks)
 
     def one(x: Point) -> Array:
-        near = greatest_positions(jnp.where(live, -centres.squares(x), -jnp.inf), NEIGHBOURS // 2)
-        # A padding component must rank above one that is listed already.
-        joint = jnp.maximum(density.log_joint(x), jnp.finfo(x.dtype).min).at[near].set(-jnp.inf)
-        return jnp.concatenate([near, greatest_positions(joint, NEIGHBOURS // 2)])
+        near = least_positions(jnp.where(live, centres.squares(x), jnp.inf), NEIGHBOURS // 2)
+        joint = density.log_joint(x)
+        # A padding component must rank before one that is listed already.
+        below = jnp.minimum(joint.max() - joint, _PADDING_DEPTH).at[near].set(jnp.inf)
+        return jnp.concatenate([near, least_positions(below, NEIGHBOURS // 2)])
 
     return map_lanes(one, block[0], plan)
 

@@ -26,15 +26,32 @@ def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:
     return run * _RUN + least_position(runs[run])
 
 
-def greatest_positions(values: Float[Array, " n"], count: int) -> Int[Array, " count"]:
-    """Return those of ``top_k``, which is slow, by looking in only the highest runs."""
+def least_positions(distances: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+    """Return those of the least distances, in order. Two that agree to three digits may swap.
+
+    ``top_k`` is several times as slow. Here only the lowest runs are looked into.
+    """
     length = 1 << (count.bit_length() - 1)
-    if len(values) <= count * length or len(values) % length:
-        return jax.lax.top_k(values, count)[1]
-    runs = values.reshape(-1, length)
-    best = jax.lax.top_k(runs.max(axis=1), count)[1]
-    run, place = jnp.divmod(jax.lax.top_k(runs[best].ravel(), count)[1], length)
+    if len(distances) <= count * length or len(distances) % length:
+        return _taken_in_turn(distances, count)
+    runs = distances.reshape(-1, length)
+    best = _taken_in_turn(runs.min(axis=1), count)
+    run, place = jnp.divmod(_taken_in_turn(runs[best].ravel(), count), length)
     return best[run] * length + place
+
+
+def _taken_in_turn(distances: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+    """Write each position into its distance's last bits, so that plain minima find it."""
+    limits, mask = jnp.finfo(jnp.float32), (1 << (len(distances) - 1).bit_length()) - 1
+    clipped = jnp.clip(distances.astype(jnp.float32), limits.tiny, limits.max)
+    marked = (clipped.view(jnp.int32) & ~mask) | jnp.arange(len(distances), dtype=jnp.int32)
+    keys = jax.lax.optimization_barrier(marked.view(jnp.float32))
+
+    def take(last: Array, _: None) -> tuple[Array, Array]:
+        least = jnp.where(keys > last, keys, jnp.inf).min()
+        return least, least
+
+    return jax.lax.scan(take, jnp.zeros_like(keys[0]), length=count)[1].view(jnp.int32) & mask
 
 
 def for_batches(factorise: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:

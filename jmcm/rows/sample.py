@@ -42,7 +42,9 @@ class _LowestTickets:
     cutoff: float = np.inf
 
     def __post_init__(self) -> None:
-        self.kept = [np.empty(0), np.empty((0, self.source.n_features)), np.empty(0)]
+        # Tickets, hashes, rows and weights.
+        rows = np.empty((0, self.source.n_features))
+        self.kept = [np.empty(0), np.empty(0, np.uint64), rows, np.empty(0)]
         self.waiting: list[tuple[np.ndarray, np.ndarray]] = []
 
     def offer(self, where: slice, tickets: Float[np.ndarray, " n"]) -> None:
@@ -59,28 +61,30 @@ class _LowestTickets:
         self.cutoff = float(cutoffs.min())
         if not hosts.alone:
             self._keep(*kept)
-        _, rows, weights = self.kept
+        tickets, _, rows, weights = self.kept
         # Sorting by hundreds of columns is slow; the ticket settles what the first few leave tied.
-        order = np.lexsort([self.kept[0], *rows.T[:_SORTED_COLUMNS][::-1]])
+        order = np.lexsort([tickets, *rows.T[:_SORTED_COLUMNS][::-1]])
         return Sample(rows[order], weights[order], self.cutoff)
 
-    def add(self, tickets: np.ndarray, rows: np.ndarray, weights: Weights) -> None:
-        self._keep(*map(np.concatenate, zip(self.kept, (tickets, rows, weights), strict=True)))
+    def add(self, rows: np.ndarray, weights: Weights, tickets: np.ndarray | None = None) -> None:
+        keys = hash_rows(rows)
+        new = keys / 2.0**64 if tickets is None else tickets, keys, rows, weights
+        self._keep(*map(np.concatenate, zip(self.kept, new, strict=True)))
 
     def _collect(self) -> None:
         if self.waiting:
             tickets, index = map(np.concatenate, zip(*self.waiting, strict=True))
             self.waiting = []
             index, tickets = index[tickets < self.cutoff], tickets[tickets < self.cutoff]
-            self.add(tickets, self.source.take(index, self.engine), self.source.weights_of(index))
+            self.add(self.source.take(index, self.engine), self.source.weights_of(index), tickets)
 
-    def _keep(self, tickets: np.ndarray, rows: np.ndarray, weights: Weights) -> None:
-        first, codes = distinct_keys(hash_rows(rows))
+    def _keep(self, tickets: np.ndarray, keys: np.ndarray, rows: np.ndarray, weights: Weights) -> None:
+        first, codes = distinct_keys(keys)
         tickets, weights = tickets[first], np.bincount(codes, weights, len(first))
         if len(first) > self.count:
             self.cutoff = min(self.cutoff, float(np.partition(tickets, self.count)[self.count]))
         low = tickets < self.cutoff
-        self.kept = [tickets[low], rows[first[low]], weights[low]]
+        self.kept = [tickets[low], keys[first[low]], rows[first[low]], weights[low]]
 
 
 def lottery_kernel(seed: PyTree, block: Block, plan: Plan) -> Float[Array, " n"]:
@@ -105,7 +109,7 @@ def draw_sample(
     if hosts.add(np.array(len(source)))[0] <= size:
         slabs = [(rows[w > 0], w[w > 0]) for _, rows, w in source.slabs("reading")]
         rows, weights = (np.concatenate(parts, dtype=float) for parts in zip(*slabs, strict=True))
-        lowest.add(hash_rows(rows) / 2.0**64, rows, weights)
+        lowest.add(rows, weights)
         return lowest.sample(hosts)
     plan = engine.plan(len(source), source.n_features, source.n_features)
     key, keys = engine.share(np.uint32(seed)), np.empty(len(source), np.float32)

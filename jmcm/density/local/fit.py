@@ -49,7 +49,9 @@ class LocalFitter:
         start = Moments(pad(ones[:count], slots, 0), ones, pad(seeds, slots), spheres)
         moments, options = engine.share((start, Options(1.0 - self.diagonal, tied)))
         layout = Layout.of(tiling, self.points, self.exact, engine)
-        planned = max(_FEWEST_CALLS, round(_COMPONENT_CALLS / max(count, 4)))
+        # The blur of climbed points decides most of each shape, and leaves little to find.
+        calls = max(_FEWEST_CALLS, round(_COMPONENT_CALLS / max(count, 4)))
+        planned = 1 if self.summary.climbed else calls
         for call in range(planned + MOST_EXTRA_CALLS):
             steps = self.soft if call else self.opening
             results = em_kernel(layout, self.points, tiling, moments, steps, options)
