@@ -14,7 +14,7 @@ from scipy import sparse
 from jmcm._types import AnyArray, Point, Points, Scalar, record
 from jmcm.coordinates.reduction import Scores, unit_length
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import least_positions, value_kernel
+from jmcm.device.lanes import greatest_positions, value_kernel
 from jmcm.device.padding import pad, slots_for
 from jmcm.device.precision import matmul
 
@@ -45,7 +45,7 @@ class Anchors:
         An anchor does not count for itself, so that it is treated as a new row would be.
         """
         cosines = matmul(key, self.keys)
-        nearest = least_positions(1 - jax.lax.stop_gradient(cosines), _NEIGHBOURS)
+        nearest = greatest_positions(jax.lax.stop_gradient(cosines), _NEIGHBOURS, 1)
         cosines = cosines[nearest]
         other = jnp.clip((1 - cosines) / _SAME_ROW - 0.1, 0, 1)
         weights = other * jax.nn.relu(cosines - jnp.maximum(self.chance, cosines[-1]))

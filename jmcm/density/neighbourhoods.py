@@ -17,14 +17,15 @@ from jmcm.density.centres import Centres
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local.mixture import LocalMixture
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import least_position, least_positions, map_lanes
+from jmcm.device.lanes import greatest_positions, least_position, map_lanes
 from jmcm.device.padding import pad, slots_for
 from jmcm.device.plan import Plan
 
 NEIGHBOURS = 32
-_PADDING_DEPTH = 1e37
 MOST_DENSE = 256
 """Up to this many components, one product with them all is quicker than finding the near ones."""
+
+_PADDING_HEIGHT = -1e37
 
 Members = Int[np.ndarray, "l k"]
 """The neighbourhood of each component. With no columns, every point meets every component."""
@@ -97,14 +98,13 @@ def indexed(density: Gaussians, index: Index | None) -> Density:
 def members_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Int[Array, "n k"]:
     """Return the neighbourhood of each of a block of centres, the nearest first."""
     density, centres = shared
-    live = jnp.isfinite(density.log_peaks)
+    live, half = jnp.isfinite(density.log_peaks), NEIGHBOURS // 2
 
     def one(x: Point) -> Array:
-        near = least_positions(jnp.where(live, centres.squares(x), jnp.inf), NEIGHBOURS // 2)
-        joint = density.log_joint(x)
-        # A padding component must rank before one that is listed already.
-        below = jnp.minimum(joint.max() - joint, _PADDING_DEPTH).at[near].set(jnp.inf)
-        return jnp.concatenate([near, least_positions(below, NEIGHBOURS // 2)])
+        near = greatest_positions(jnp.where(live, -centres.squares(x), -jnp.inf), half, 0)
+        # A padding component must rank above one that is listed already.
+        joint = jnp.maximum(density.log_joint(x), _PADDING_HEIGHT).at[near].set(-jnp.inf)
+        return jnp.concatenate([near, greatest_positions(joint, half, joint.max())])
 
     return map_lanes(one, block[0], plan)
 

@@ -26,21 +26,23 @@ def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:
     return run * _RUN + least_position(runs[run])
 
 
-def least_positions(distances: Float[Array, " n"], count: int) -> Int[Array, " count"]:
-    """Return those of the least distances, in order. Two that agree to three digits may swap.
+def greatest_positions(
+    values: Float[Array, " n"], count: int, ceiling: float | Array
+) -> Int[Array, " count"]:
+    """Return those of ``top_k``, which is slow, by looking in only the highest runs.
 
-    ``top_k`` is several times as slow. Here only the lowest runs are looked into.
+    Two values may swap if their distances below the ``ceiling`` agree to three digits.
     """
     length = 1 << (count.bit_length() - 1)
-    if len(distances) <= count * length or len(distances) % length:
-        return _taken_in_turn(distances, count)
-    runs = distances.reshape(-1, length)
-    best = _taken_in_turn(runs.min(axis=1), count)
-    run, place = jnp.divmod(_taken_in_turn(runs[best].ravel(), count), length)
+    if len(values) <= count * length or len(values) % length:
+        return _least_in_turn(ceiling - values, count)
+    runs = values.reshape(-1, length)
+    best = _least_in_turn(ceiling - runs.max(axis=1), count)
+    run, place = jnp.divmod(_least_in_turn(ceiling - runs[best].ravel(), count), length)
     return best[run] * length + place
 
 
-def _taken_in_turn(distances: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+def _least_in_turn(distances: Float[Array, " n"], count: int) -> Int[Array, " count"]:
     """Write each position into its distance's last bits, so that plain minima find it."""
     limits, mask = jnp.finfo(jnp.float32), (1 << (len(distances) - 1).bit_length()) - 1
     clipped = jnp.clip(distances.astype(jnp.float32), limits.tiny, limits.max)

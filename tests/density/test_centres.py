@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 import jmcm
 from jmcm.density.centres import Centres
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import least_positions
+from jmcm.device.lanes import greatest_positions
 
 
 @pytest.mark.parametrize("n_features, spread", [(2, 1), (6, 1), (6, 30), (24, 1e3)])
@@ -29,14 +29,14 @@ def test_shortlists_find_the_nearest_centre_whether_or_not_they_hold_it(n_featur
 
 
 @pytest.mark.parametrize("length", [64, 300, 4096])
-def test_the_least_values_are_found_even_side_by_side(length):
+def test_the_greatest_values_are_found_even_side_by_side(length):
     scattered = np.random.default_rng(0).permutation(length).astype(np.float32)
     for values in (scattered, np.sort(scattered), scattered * 1e-30, scattered * 1e30):
-        found = least_positions(jax.numpy.asarray(values), 16)
-        np.testing.assert_array_equal(found, np.argsort(values)[:16])
+        found = greatest_positions(jax.numpy.asarray(values), 16, values.max())
+        np.testing.assert_array_equal(found, np.argsort(-values)[:16])
 
 
-@pytest.mark.parametrize("value", [-1e-7, 0, 1, np.inf])
+@pytest.mark.parametrize("value", [1 + 1e-6, 1, 0, -np.inf])
 def test_of_equal_values_the_first_are_found(value):
-    found = least_positions(jax.numpy.full(4096, value, np.float32), 21)
+    found = greatest_positions(jax.numpy.full(4096, value, np.float32), 21, 1)
     np.testing.assert_array_equal(found, np.arange(21))
