@@ -92,8 +92,8 @@ def choose_k(
 ) -> Support:
     """Return 1 unless the tree has structure, and else its best supported cuts.
 
-    Rows that have ``climbed`` dug their own valleys, most of all the fine ones. So depth counts
-    for nothing, and fineness for half as much.
+    Rows that have ``climbed`` dug their own valleys, most of all the fine ones, and every refit
+    inherits those. So depth counts for nothing, fineness for half and agreement for a quarter.
     """
     if not has_structure(tree, dip):
         return Support.one_cluster()
@@ -119,7 +119,8 @@ def choose_k(
     # Rare groups score well for their voids, and would crowd the large drops out of the list.
     spare = min(n_rare, _MOST_COMPARED)
     compared = possible[np.union1d(by_score[:_MOST_COMPARED], by_drop[:spare])]
-    scores[compared] += _AGREEMENT_WORTH * np.array([agreement(split) for split in compared])
+    worth = _AGREEMENT_WORTH / (4 if climbed else 1)
+    scores[compared] += worth * np.array([agreement(split) for split in compared])
     ranked = compared[np.argsort(-scores[compared], kind="stable")]
 
     # A drop between two cuts that both hold is no reason to stop at the first.
