@@ -8,8 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.cli.table import ReadOptions, Table, check_width, distinct_names
+from jmcm.cli.table import (
+    MOST_COLUMNS,
+    ReadOptions,
+    SparseColumns,
+    Table,
+    check_width,
+    distinct_names,
+)
 from jmcm.io.cells import as_categories, representation
+from jmcm.rows.source import MOST_DENSE_COLUMNS
 
 _MOST_DENSE_VALUES = 1 << 28
 
@@ -28,20 +36,25 @@ def read_h5ad(path: str, options: ReadOptions) -> Table:
 
         name, matrix = representation(options.use_rep, list(file.get("obsm", ())), read)
         obs, genes = read_elem(file["obs"]), read_elem(file["var"]).index
-    check_width(matrix.shape[1])
-    if sparse.issparse(matrix):
-        if np.prod(matrix.shape) > _MOST_DENSE_VALUES:
-            raise ValueError(
-                f"{name} is too large for the command, which makes it dense. Run scanpy.pp.pca "
-                "first, or use jmcm.cluster_anndata, which keeps it sparse."
-            )
-        matrix = matrix.toarray()
     axes = list(genes) if name == "X" else [f"{name}_{axis + 1}" for axis in range(matrix.shape[1])]
     obs = obs.rename_axis(obs.index.name or "cell").reset_index(allow_duplicates=True)
-    header = [*map(str, obs.columns), *map(str, axes)]
-    cells = pd.concat([obs, pd.DataFrame(matrix)], axis=1).set_axis(distinct_names(header), axis=1)
-    measures, note = list(cells.columns[obs.shape[1] :]), f"Clustered the cells on {name}."
-    return Table(cells, options, header, measures=measures, notes=[note], h5ad=path)
+    header, note = [*map(str, obs.columns), *map(str, axes)], f"Clustered the cells on {name}."
+    names, n_obs = distinct_names(header), obs.shape[1]
+    if sparse.issparse(matrix):
+        if options.keep_sparse and len(axes) > MOST_DENSE_COLUMNS:
+            obs = obs.set_axis(names[:n_obs], axis=1)
+            beside = SparseColumns(sparse.csr_array(matrix), names[n_obs:])
+            return Table(obs, options, header[:n_obs], notes=[note], h5ad=path, beside=beside)
+        if np.prod(matrix.shape) > _MOST_DENSE_VALUES or len(axes) > MOST_COLUMNS:
+            raise ValueError(
+                f"{name} is too large to make dense. It stays sparse if it has over "
+                f"{MOST_DENSE_COLUMNS:,} columns, the output is an .h5ad, and none of --columns, "
+                "--exclude and --scatter is given. Or run scanpy.pp.pca first."
+            )
+        matrix = matrix.toarray()
+    check_width(len(axes))
+    cells = pd.concat([obs, pd.DataFrame(matrix)], axis=1).set_axis(names, axis=1)
+    return Table(cells, options, header, measures=names[n_obs:], notes=[note], h5ad=path)
 
 
 def write_h5ad(source: str, added: pd.DataFrame, path: Path) -> None:

@@ -6,9 +6,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jmcm.cli.codes import kind_of_code
-from jmcm.cli.table import Table, distinct_names, listed, warn
+from jmcm.cli.table import SparseColumns, Table, distinct_names, listed, warn
 from jmcm.cli.values import Values
 
 LABEL = "cluster"
@@ -139,6 +140,8 @@ def _without_total(table: Table, values: pd.DataFrame) -> pd.DataFrame:
 
 def for_fit(table: Table, chosen: Sequence[str], excluded: Sequence[str]) -> pd.DataFrame:
     """Return the chosen columns as numbers; by default, every column of measurements."""
+    if table.beside is not None:
+        return table.cells[[]]
     left_out = set(named_columns(table, excluded))
     names = named_columns(table, chosen) if chosen else table.measures
     if names is None:
@@ -154,6 +157,8 @@ def for_fit(table: Table, chosen: Sequence[str], excluded: Sequence[str]) -> pd.
 
 def for_model(table: Table, names: Sequence[str] | None, n_features: int) -> pd.DataFrame:
     """Return a model's columns in its order: by name, or by position where one side has none."""
+    if table.beside is not None:
+        return table.cells[[]]
     if names is not None:
         matches = [_find(table, name) for name in names]
         if None not in matches:
@@ -171,3 +176,13 @@ def for_model(table: Table, names: Sequence[str] | None, n_features: int) -> pd.
         )
     warn("There are no names to match, so the columns were matched by their order.")
     return _without_total(table, found)
+
+
+def sparse_for_model(beside: SparseColumns, names: Sequence[str] | None) -> sparse.csr_array:
+    if names is None:
+        warn("There are no names to match, so the columns were matched by their order.")
+        return beside.matrix
+    positions = pd.Index(beside.names).get_indexer(names)
+    if absent := [name for name, position in zip(names, positions, strict=True) if position < 0]:
+        raise ValueError(f"The model needs columns that the table lacks: {listed(absent)}.")
+    return beside.matrix[:, positions]

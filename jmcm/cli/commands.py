@@ -5,6 +5,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,14 +46,17 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
         check_parameters(estimator.get_params())
         announce()
         weights = None if weights is None else weights[complete]
-        estimator.fit(rows, sample_weight=weights)
+        X = rows if table.beside is None else table.beside.matrix[complete]
+        estimator.fit(X, sample_weight=weights)
+        _draw(estimator, X, staged, axes)
+        added = _answers(estimator, X, estimator.labels_, complete, arguments)
+        if table.beside is not None:  # Last, or each use of the nameless matrix would warn.
+            estimator.feature_names_in_ = np.array(table.beside.names, object)
         if "model" in staged:
             estimator.save(staged["model"])
         if "merges" in staged:
             merges = Table(estimator.merge_table(), ReadOptions())
             writing.write_table(merges, (), merges.cells[[]], staged["merges"])
-        _draw(estimator, rows, staged, axes)
-        added = _answers(estimator, rows, estimator.labels_, complete, arguments)
         writing.write_table(table, values.columns, added, staged.get("table"))
     return f"{reports.of_columns(table, values)}\n{reports.of_clusters(estimator, rows, weights)}"
 
@@ -63,8 +67,12 @@ def predict(arguments: Namespace, announce: Callable[[], None]) -> str:
         table, names = _read(arguments, staged), estimator._names()
         values = columns.for_model(table, names, estimator.n_features_in_)
         rows, complete = _complete_rows(table, values)
+        if table.beside is None:
+            X = rows.to_numpy() if names is None else rows.set_axis(names, axis=1)
+        else:
+            X = columns.sparse_for_model(table.beside, names)
+            vars(estimator).pop("feature_names_in_", None)  # They are matched now.
         announce()
-        X = rows.to_numpy() if names is None else rows.set_axis(names, axis=1)
         labels = estimator.predict(X, arguments.n_clusters)
         added = _answers(estimator, X, labels, complete, arguments)
         writing.write_table(table, values.columns, added, staged.get("table"))
@@ -124,7 +132,10 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def _read(arguments: Namespace, staged: dict[str, Path]) -> Table:
-    options = ReadOptions(**{name: getattr(arguments, name) for name in ReadOptions._fields})
+    given = vars(arguments)
+    picked = any(given.get(flag) for flag in ("columns", "exclude", "scatter"))
+    given = given | {"keep_sparse": writing.is_h5ad(staged.get("table")) and not picked}
+    options = ReadOptions(**{name: given[name] for name in ReadOptions._fields})
     table = read_table(arguments.file, options)
     writing.check_fits(table, staged.get("table"))
     return table
@@ -172,7 +183,7 @@ def _complete_rows(
 
 def _answers(
     estimator: "jmcm.MCM",
-    X: pd.DataFrame | np.ndarray,
+    X: Any,
     labels: np.ndarray,
     complete: np.ndarray,
     arguments: Namespace,
@@ -188,9 +199,7 @@ def _answers(
     return pd.DataFrame(added, np.flatnonzero(complete)).reindex(range(len(complete)))
 
 
-def _draw(
-    estimator: "jmcm.MCM", rows: pd.DataFrame | np.ndarray, staged: dict[str, Path], axes: list[str]
-) -> None:
+def _draw(estimator: "jmcm.MCM", rows: Any, staged: dict[str, Path], axes: list[str]) -> None:
     wanted = [name for name in _PICTURES if name in staged]
     with progress_bar("drawing", len(wanted), estimator.progress and bool(wanted)) as bar:
         for name in wanted:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
+from scipy import sparse
 
 from jmcm.exceptions import ClusteringWarning
 
@@ -26,6 +27,14 @@ class ReadOptions(NamedTuple):
     cofactor: float | None = None
     use_rep: str | None = None
     quiet: bool = True
+    keep_sparse: bool = False  # whether nothing needs a wide sparse matrix as cells of the table
+
+
+class SparseColumns(NamedTuple):
+    """Named columns that lie beside a table's cells, so that they need not be made dense."""
+
+    matrix: sparse.csr_array
+    names: list[str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Table:
     notes: Sequence[str] = ()  # what reading did to the values
     arrow: Any = None  # a Parquet file's own table, whose types pandas would not keep
     h5ad: str | None = None  # the path of the AnnData file that it came from
+    beside: SparseColumns | None = None  # if so, these are the columns to cluster
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" + ("" if self.lines is None else f" (line {self.lines[row]})")

@@ -36,9 +36,13 @@ def check_format(path: Path) -> None:
         raise ValueError(f"Cannot write {path}: use .csv, .tsv, .csv.gz, .parquet, .xlsx or .h5ad.")
 
 
+def is_h5ad(path: Path | None) -> bool:
+    return _ending(path) == ".h5ad"
+
+
 def check_fits(table: Table, path: Path | None) -> None:
     """Refuse, before the work, a table that its output cannot hold."""
-    if _ending(path) == ".h5ad" and table.h5ad is None:
+    if is_h5ad(path) and table.h5ad is None:
         raise ValueError("Only an .h5ad input can be written as .h5ad. Write .csv or .parquet.")
     if _ending(path) == ".xlsx" and len(table.cells) > _MOST_SHEET_ROWS:
         raise ValueError(f"A sheet holds at most {_MOST_SHEET_ROWS:,} rows. Write .csv instead.")
@@ -54,7 +58,7 @@ def write_table(
             warn(f"The table already has a column {wanted!r}, so the new one is {name!r}.")
     added, header = added.set_axis(names, axis=1), [*(table.header or table.cells), *names]
     with progress_bar("writing", len(added), not table.options.quiet) as bar:
-        if table.h5ad is not None and path is not None and _ending(path) == ".h5ad":
+        if table.h5ad is not None and path is not None and is_h5ad(path):
             write_h5ad(table.h5ad, added, path)
         elif path is not None and _ending(path) == ".parquet":
             _write_parquet(table, used, added, path)

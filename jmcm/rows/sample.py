@@ -78,7 +78,9 @@ class _LowestTickets:
             index, tickets = index[tickets < self.cutoff], tickets[tickets < self.cutoff]
             self.add(self.source.take(index, self.engine), self.source.weights_of(index), tickets)
 
-    def _keep(self, tickets: np.ndarray, keys: np.ndarray, rows: np.ndarray, weights: Weights) -> None:
+    def _keep(
+        self, tickets: np.ndarray, keys: np.ndarray, rows: np.ndarray, weights: Weights
+    ) -> None:
         first, codes = distinct_keys(keys)
         tickets, weights = tickets[first], np.bincount(codes, weights, len(first))
         if len(first) > self.count:

@@ -20,7 +20,7 @@ from jmcm.progress import progress_bar
 _HOST_SLAB_VALUES = 1 << 20
 _SPARSE_WIDTH = 128  # the values that a sparse row is reckoned to hold
 _LARGEST = 1e300
-_MOST_DENSE_COLUMNS = 2048  # a sparse slab of up to that many is made dense as it is read
+MOST_DENSE_COLUMNS = 2048  # a sparse slab of up to that many is made dense as it is read
 PADDING = -1.0
 """The weight that marks a row of padding."""
 
@@ -53,7 +53,7 @@ class Source:
 
     @property
     def is_wide_sparse(self) -> bool:
-        return sparse.issparse(self.rows) and self.n_features > _MOST_DENSE_COLUMNS
+        return sparse.issparse(self.rows) and self.n_features > MOST_DENSE_COLUMNS
 
     @property
     def n_features(self) -> int:

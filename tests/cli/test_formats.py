@@ -6,8 +6,9 @@ import pytest
 from scipy import sparse
 
 import jmcm
+from benchmarks import data
 from jmcm.cli.main import main
-from tests.helpers import same_partition, two_blobs
+from tests.helpers import ari, same_partition, two_blobs
 
 anndata = pytest.importorskip("anndata")
 flowio = pytest.importorskip("flowio")
@@ -76,3 +77,22 @@ def test_the_command_adds_a_column_and_leaves_the_rest(cells, tmp_path):
     assert after.obs["cluster"].dtype == "category" and same_partition(after.obs["cluster"], Y)
     pd.testing.assert_frame_equal(after.obs.drop(columns=["cluster", "outlier_score"]), before.obs)
     assert (after.X != before.X).nnz == 0 and after.uns == {"note": "kept"}
+
+
+def test_a_wide_sparse_x_stays_sparse_and_is_matched_by_gene(tmp_path, capsys):
+    counts, topics = data.word_counts(4000, 60_000, 5)
+    cells = anndata.AnnData(sparse.csr_matrix(counts[2000:]))
+    cells.var_names = [f"gene{n}" for n in range(cells.n_vars)]
+    first, turned, few, out, model = (
+        str(tmp_path / name) for name in ("a.h5ad", "b.h5ad", "c.h5ad", "out.h5ad", "model")
+    )
+    for path, some in ((first, cells), (turned, cells[:, ::-1]), (few, cells[:, 1:])):
+        some.copy().write_h5ad(path)
+    assert main(["fit", first, "-o", out, "--save", model, "--probabilities"]) == 0
+    labels = anndata.read_h5ad(out).obs["cluster"]
+    assert ari(topics[2000:], labels) > 0.95 and "high gene" in "".join(capsys.readouterr())
+    assert main(["predict", model, turned, "-o", out]) == 0
+    pd.testing.assert_series_equal(anndata.read_h5ad(out).obs["cluster"], labels)
+    assert main(["predict", model, few, "-o", out]) != 0
+    assert "lacks: gene0." in capsys.readouterr().err
+    assert main(["fit", first]) != 0 and "stays sparse if" in capsys.readouterr().err
