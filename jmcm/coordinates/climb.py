@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from jmcm._types import AnyArray, Point, Points, Scalar, record
+from jmcm.coordinates.chance import Chance
 from jmcm.coordinates.reduction import Scores, unit_length
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import greatest_positions, value_kernel
@@ -28,7 +29,7 @@ _CLOSEST = 3
 _SAME_ROW = 1e-4  # of cosine
 _ROUND_A_POINT = 0.02  # of cosine
 _FEWEST_SLOTS = 1024
-_PROBES = 256
+_BLOCK = 256
 _CPU_LANE_SHARE = 8  # a CPU multiplies matrices faster in blocks that overflow its cache
 
 
@@ -86,29 +87,11 @@ class Climb:
         places = unit_length(np.asarray(self.values[real], np.float32))
         scores = (self.anchors.keys.T[real] * self.lengths[real, :1]).astype(np.float32)
         found = []
-        for block in np.array_split(unit_length(points), 1 + len(points) // _PROBES):
+        for block in np.array_split(unit_length(points), 1 + len(points) // _BLOCK):
             cosines = block.astype(np.float32) @ places.T
             near = cosines >= cosines.max(axis=1, keepdims=True) - _ROUND_A_POINT
             found.append(near.astype(np.float32) @ scores / near.sum(axis=1, keepdims=True))
         return np.vstack(found)
-
-
-def _nearest_cosines(keys: np.ndarray, rank: int) -> np.ndarray:
-    """Return the cosine of some keys with their nearest others of that rank."""
-    cosines = keys[:: -(-len(keys) // _PROBES)] @ keys.T
-    return np.partition(cosines, -1 - rank, axis=1)[:, -1 - rank]
-
-
-def chance_level(scores: Scores, rng: np.random.Generator) -> tuple[float, bool]:
-    """Return a row's usual cosine with its nearest, once each axis is shuffled by itself.
-
-    Also return whether most rows have two neighbours nearer than nine in ten of those. If not,
-    climbing would only make lumps of its own.
-    """
-    kept = scores[:, :-1].astype(np.float32)
-    shuffled = _nearest_cosines(unit_length(rng.permuted(kept.T.copy(), axis=1).T), 1)
-    usual, high = np.quantile(shuffled, [0.5, 0.9])
-    return float(usual), bool(np.median(_nearest_cosines(unit_length(kept), 2)) > high)
 
 
 @record
@@ -119,7 +102,7 @@ class Climbed:
     points: Points
     remoteness: Float[np.ndarray, " a"]
     spread: float  # the usual squared distance of a point from its neighbours
-    lonely: float  # the share of the anchors that have no neighbour
+    pairs: float  # the share of the groups that have just two anchors
 
 
 def _shares(weights: sparse.csr_array) -> sparse.csr_array:
@@ -128,11 +111,11 @@ def _shares(weights: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(weights * (1 / weights.sum(axis=1))[:, None])
 
 
-def fit_climb(scores: Scores, chance: float, n_axes: int, engine: Engine) -> Climbed:
+def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Climbed:
     """Make anchors of rows with these scores."""
     keys, count = unit_length(scores[:, :-1]).astype(np.float32), len(scores)
     slots = max(slots_for(count), _FEWEST_SLOTS)
-    anchors = Anchors(pad(keys, slots, 0).T.copy(), chance)
+    anchors = Anchors(pad(keys, slots, 0).T.copy(), chance.usual)
     nearest, weights, best = engine.map_rows(
         value_kernel, engine.share(anchors), keys, anchors.cost(engine)
     )
@@ -157,5 +140,5 @@ def fit_climb(scores: Scores, chance: float, n_axes: int, engine: Engine) -> Cli
         points=points,
         remoteness=1 - best * unit_length(lengths)[:, 0],
         spread=float(np.median(2 * n_axes - 2 * np.sum(points * (shares @ points), axis=1))),
-        lonely=float(np.mean(totals == 0)),
+        pairs=chance.share_of_pairs(weights),
     )

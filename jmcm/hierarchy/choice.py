@@ -22,6 +22,7 @@ _PLAUSIBLE = 2  # evidence past that depth, once the data is known to have struc
 _AGREEMENT_WORTH = 8  # nats of drop, between no agreement and full
 _FINER_WORTH = 0.5  # times log k: among more clusters, drops are smaller by chance alone
 _VOID = 15  # nats: a gap that no rows cross
+DEEP = 3  # nats
 _DEEPER, _DEEPER_WORTH = 4, 1.5  # for a cut whose valleys are all that many times the next
 _BEYOND_DOUBT = 5  # standard errors of the valley, plus nats of drop
 _LARGE_SHARE = 0.1
@@ -133,6 +134,10 @@ def choose_k(
         if not (void[split] or (holds[split] and agreement(split) > _REPRODUCED)):
             break
         best = split
+    # What a climb digs is mostly shallow. If the rest is not, it is small groups beside large ones.
+    rest = tree.prominence[best + 1 : len(ks)]
+    if climbed and len(rest) and np.median(rest) > DEEP:
+        best += 1 + np.flatnonzero(rest > DEEP)[-1]
 
     clear = [
         s for s in ranked if s != best and drops[s] > math.log(2) and agreement(s) > _REPRODUCED

@@ -9,13 +9,12 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jmcm.hierarchy.choice import Support, beyond_chance
+from jmcm.hierarchy.choice import DEEP, Support, beyond_chance
 from jmcm.hierarchy.tree import MergeTree
 
 _LIGHT = 1 / 256  # of the weight
 _UNDERSAMPLED = 4  # the group has that many observations for each that the summary gives it
 _MOST_SHARED = 0.05  # of its rows
-_DEEP = 3  # nats
 
 
 def rare_splits(
@@ -23,7 +22,7 @@ def rare_splits(
 ) -> Bool[np.ndarray, " m-1"]:
     """Mark the splits of light groups that share almost no rows across a deep valley."""
     unseen = tree.n_observations > _UNDERSAMPLED * tree.size / observation_weight
-    apart = (tree.overlap < _MOST_SHARED * tree.size) & (tree.prominence > _DEEP)
+    apart = (tree.overlap < _MOST_SHARED * tree.size) & (tree.prominence > DEEP)
     return unseen & apart & (tree.size < _LIGHT * total) & beyond_chance(tree)
 
 

@@ -1,14 +1,16 @@
 """Fitting an embedding to a sample of the rows, which become its anchors."""
 
 import dataclasses
+import functools
 import math
 import warnings
 
 import numpy as np
 from scipy import sparse
 
+from jmcm.coordinates.chance import Chance
 from jmcm.coordinates.choice import AUTO_DIMENSIONS, axes_to_keep
-from jmcm.coordinates.climb import BLUR, chance_level, fit_climb
+from jmcm.coordinates.climb import BLUR, Climbed, fit_climb
 from jmcm.coordinates.embedding import Embedding, scores_of
 from jmcm.coordinates.reduction import Matrix, Reduction, fit_reduction
 from jmcm.coordinates.remoteness import Remoteness
@@ -20,9 +22,9 @@ from jmcm.summary.repeats import count_observations
 from jmcm.summary.summary import Summary
 
 _FEWEST_ANCHORS, _MOST_ANCHORS = 1 << 13, 1 << 15
-_MOST_PAIRS = 1 << 30  # of a row and an anchor, before the anchors are cut to the fewest
+_USUAL_WORK, _MOST_WORK = 1 << 30, 1 << 33  # rows times anchors
 _MOST_VALUES = 1 << 25
-_LONELY = 0.2
+_FEW_PAIRS = 0.01  # of the groups
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +57,7 @@ def sample_rows(source: Source, context: FitContext, size: int | None = None) ->
 
 def _anchors_for(n_rows: float, context: FitContext) -> int:
     """A group needs a few anchors of its own, so up to 32,768 rows are all kept."""
-    affordable = min(2 ** math.floor(math.log2(_MOST_PAIRS / n_rows)), _MOST_ANCHORS)
+    affordable = min(2 ** math.floor(math.log2(_USUAL_WORK / n_rows)), _MOST_ANCHORS)
     return max(affordable, _FEWEST_ANCHORS, context.settings.summary_size)
 
 
@@ -99,27 +101,48 @@ def linear_embedding(reduced: Reduced, context: FitContext) -> Embedded:
     return Embedded(Embedding(reduction.leading(count), None), remoteness)
 
 
-def climbing_embedding(reduced: Reduced, context: FitContext) -> Embedded | None:
-    """Return None if the projection would lose nothing, or there are no groups to climb to."""
-    asked, scores = context.settings.n_dimensions, reduced.sample.rows
+def climbing_embedding(reduced: Reduced, source: Source, context: FitContext) -> Embedded | None:
+    """Return None if the projection would lose nothing, or there are no groups to climb to.
+
+    While the anchors seem to miss small groups, they are doubled, as far as that is affordable.
+    """
+    asked, reduction = context.settings.n_dimensions, reduced.reduction
     n_axes = AUTO_DIMENSIONS if isinstance(asked, str) else asked
-    if n_axes is None or context.settings.papers_mixture or scores.shape[1] - 1 <= n_axes:
+    if n_axes is None or context.settings.papers_mixture or reduction.basis.shape[1] <= n_axes:
         return None
-    chance, grouped = context.hosts.agree(chance_level(scores, context.rng))
-    return _climbing(reduced, float(chance), n_axes, context) if grouped else None
+    every_score = functools.cache(lambda: scores_of(source, reduction))
+    n_rows = int(context.hosts.add(np.array(len(source)))[0])
+    size, most = len(reduced.sample.rows), _MOST_WORK // n_rows
+    for _ in range(most.bit_length() + 1):
+        sample, size = reduced.sample, 2 * size
+        chance = context.hosts.agree(Chance.of(sample.rows, context.rng))
+        if not chance.grouped and np.isinf(sample.cutoff):
+            return None
+        found = context.hosts.agree(fit_climb(sample.rows, chance, n_axes, context.engine))
+        if not _misses_groups(found, sample) or min(size, n_rows) > most:
+            break
+        reduced = dataclasses.replace(reduced, sample=sample_rows(every_score(), context, size))
+    _warn_of_missed_groups(found, sample)
+    return _embedded(reduced, found) if chance.grouped else None
 
 
-def _climbing(reduced: Reduced, chance: float, n_axes: int, context: FitContext) -> Embedded:
-    sample = reduced.sample
-    found = context.hosts.agree(fit_climb(sample.rows, chance, n_axes, context.engine))
-    if found.lonely > _LONELY and np.isfinite(sample.cutoff):
+def _misses_groups(found: Climbed, sample: Sample) -> bool:
+    return bool(found.pairs > _FEW_PAIRS and np.isfinite(sample.cutoff))
+
+
+def _warn_of_missed_groups(found: Climbed, sample: Sample) -> None:
+    if _misses_groups(found, sample):
         warnings.warn(
-            f"Of {len(sample.rows):,} sampled rows, {found.lonely:.0%} have no close neighbour "
-            "among the others, so small groups may be missed. Raise summary_size, or cluster "
-            "fewer rows at once.",
+            f"Among {len(sample.rows):,} sampled rows, about {found.pairs:.0%} of the groups have "
+            "only two, so other small groups were probably missed. Raise summary_size, or "
+            "cluster fewer rows.",
             ClusteringWarning,
             stacklevel=2,
         )
+
+
+def _embedded(reduced: Reduced, found: Climbed) -> Embedded:
+    sample, n_axes = reduced.sample, found.points.shape[1]
     (counts, row_weight), blur = count_observations(sample), np.full(n_axes, BLUR)
     summary = Summary(found.points, reduced.weights, counts, blur, row_weight, found.spread)
     embedding = Embedding(reduced.reduction, found.climb)
@@ -138,16 +161,16 @@ def pooled_embedding(
     parts = (earlier.climb.scores(len(summary.points)), old), (batch.sample.rows, batch.reduction)
     scores = np.vstack([reduction.rescored(*part) for part in parts])
     # Priority sampling, so that each anchor stands for about as many rows as any other.
-    weights, size = (
-        np.append(summary.weights, batch.weights),
-        _anchors_for(total / summary.row_weight, context),
-    )
+    weights = np.append(summary.weights, batch.weights)
+    size = max(_anchors_for(total / summary.row_weight, context), len(summary.points))
     priorities = weights / context.rng.uniform(size=len(weights))
     least = np.sort(priorities)[-size - 1] if len(weights) > size else 0
     kept = priorities > least
     pooled = Sample(scores[kept], np.maximum(weights[kept], least), 1 / least if least else np.inf)
-    chance = float(context.hosts.agree(chance_level(pooled.rows, context.rng))[0])
-    found = _climbing(Reduced(reduction, pooled, total), chance, summary.n_features, context)
+    chance = context.hosts.agree(Chance.of(pooled.rows, context.rng))
+    climbed = fit_climb(pooled.rows, chance, summary.n_features, context.engine)
+    _warn_of_missed_groups(climbed, pooled)
+    found = _embedded(Reduced(reduction, pooled, total), context.hosts.agree(climbed))
     assert found.summary is not None
     summary = dataclasses.replace(found.summary, row_weight=summary.row_weight)
     return dataclasses.replace(found, summary=summary)

@@ -56,7 +56,7 @@ def choose_embedding(source: Source, sample: Sample | None, context: FitContext)
         check_dimensions(source.n_features)
     by_direction = settings.metric != "euclidean"
     reduced = reduce_rows(source, sample, by_direction, context)
-    climbing = climbing_embedding(reduced, context) if by_direction else None
+    climbing = climbing_embedding(reduced, source, context) if by_direction else None
     return climbing or linear_embedding(reduced, context)
 
 
@@ -73,5 +73,5 @@ def _if_embeddings(source: Source, sample: Sample, context: FitContext) -> Embed
     reduced = reduce_rows(source, sample, True, context)
     if not context.hosts.agree(_needs_many_axes(reduced.sample.rows)):
         return None
-    climbing = climbing_embedding(reduced, context)
+    climbing = climbing_embedding(reduced, source, context)
     return climbing or (linear_embedding(reduced, context) if mostly_zeros else None)

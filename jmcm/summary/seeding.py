@@ -31,6 +31,13 @@ class Seeding:
             self._add()
         return np.array(self.chosen[:count])
 
+    def reaching(self, squared_distance: float, most: int) -> Int[np.ndarray, " l"]:
+        """Add the farthest point until none is beyond that distance, and return all the seeds."""
+        while len(self.chosen) < most and self.nearest.max() > squared_distance:
+            farthest = self.nearest.argmax(keepdims=True)
+            self._keep(farthest[0], np.minimum(self._distances(farthest)[0], self.nearest))
+        return np.array(self.chosen)
+
     def _draw(self, chances: Weights, count: int) -> np.ndarray:
         running = np.cumsum(chances)
         return np.searchsorted(running, self.rng.uniform(size=count) * running[-1])
@@ -47,6 +54,9 @@ class Seeding:
         if scale_free:
             after[np.arange(_TRIALS), trials] = self.nearest[trials]
         best = np.argmin((np.log(after + 1e-30) if scale_free else after) @ self.weights)
-        self.chosen.append(int(trials[best]))
-        self.nearest = after[best]
-        self.nearest[trials[best]] = 0
+        self._keep(trials[best], after[best])
+
+    def _keep(self, seed: int, nearest: np.ndarray) -> None:
+        self.chosen.append(int(seed))
+        self.nearest = nearest
+        self.nearest[seed] = 0

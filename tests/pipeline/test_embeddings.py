@@ -12,6 +12,7 @@ from sklearn.preprocessing import normalize
 import jmcm
 from benchmarks import data
 from jmcm.pipeline import anchors
+from jmcm.rows import sample
 from tests.helpers import ari, groups, same_partition
 
 
@@ -39,16 +40,25 @@ def test_a_crowd_has_a_cluster_for_each_person(form):
     assert ari(y, est.labels_) > 0.98 and abs(est.n_clusters_ / form[0] - 1) < 0.03
 
 
-def test_rows_beyond_the_anchors_follow_them_and_too_few_anchors_are_reported(monkeypatch):
-    monkeypatch.setattr(anchors, "_MOST_PAIRS", 1 << 20)
-    X, y = data.faces(100, 100, 100, 64)
-    est = jmcm.MCM().fit(X)
-    assert len(est._fitted.summary.points) < len(X) and ari(y, est.labels_) > 0.98
+def test_a_few_photos_count_beside_hundreds():
+    (X, y), (many, who) = data.faces(8, 4, 4), data.faces(20, 150, 150)
+    assert same_partition(jmcm.MCM().fit_predict(np.vstack([X, many])), np.append(y, 8 + who))
+
+
+def test_anchors_are_doubled_while_groups_are_missed_or_else_that_is_reported(monkeypatch):
+    monkeypatch.setattr(anchors, "_USUAL_WORK", 1 << 20)
+    monkeypatch.setattr(anchors, "_FEWEST_ANCHORS", 1024)
+    monkeypatch.setattr(sample, "_USUAL_ROWS", 1024)
+    est = jmcm.MCM(summary_size=1024)
+    X, y = data.faces(30, 100, 100)
+    assert same_partition(est.fit_predict(X), y) and len(est._fitted.summary.points) == 1024
     assert est.summary()["size"].sum() == len(X)
-    strangers = normalize(np.random.default_rng(0).normal(size=(8000, 64)))
-    with pytest.warns(jmcm.ClusteringWarning) as caught:
-        jmcm.MCM(1).fit(np.vstack([X, strangers]))
-    assert any("no close neighbour" in str(warning.message) for warning in caught)
+    X, y = data.faces(300, 10, 10)
+    assert ari(y, est.fit_predict(X)) > 0.98 and abs(est.n_clusters_ / 300 - 1) < 0.03
+    assert len(est._fitted.summary.points) > 1024
+    monkeypatch.setattr(anchors, "_MOST_WORK", 1 << 20)
+    with pytest.warns(jmcm.ClusteringWarning, match="small groups were probably missed"):
+        est.fit(X)
 
 
 def test_cosine_ignores_length_and_the_metric_can_be_overruled(faces):

@@ -18,6 +18,7 @@ from jmcm.summary.seeding import Seeding
 _SPREADS = 2.5
 _CLOSE_ENOUGH = 0.005  # of the points' variance
 _SPARE = 1.25  # the mean distance hardly notices the last few groups
+_ASTRAY = 10  # times the wanted squared distance: a point so far has a group of its own
 _FEWEST_ROWS = 2  # for each component
 
 
@@ -28,17 +29,17 @@ class CoverPath:
         self.fitter, self.rng, self.summary = fitter, rng, fitter.summary
         self.seeding, self.tried = self._new_seeding(), list[Candidate]()
         self.most = max(len(self.summary.points) // _FEWEST_ROWS, 1)
+        assert self.summary.spread is not None
+        self.wanted = _SPREADS * self.summary.spread + _CLOSE_ENOUGH * self.summary.n_features
 
     def best(self, report: Report) -> Candidate:
-        assert self.summary.spread is not None
-        wanted = _SPREADS * self.summary.spread + _CLOSE_ENOUGH * self.summary.n_features
         for count in range(1, self.most + 1):
             self.seeding.first(count)
-            if self.seeding.nearest @ self.seeding.weights <= wanted:
+            if self.seeding.nearest @ self.seeding.weights <= self.wanted:
                 break
         self.count = min(math.ceil(_SPARE * count), self.most)
         report(0.5, f"{self.count:,} components")
-        self.tried.append(self._fit(self.seeding, self.count))
+        self.tried.append(self._fit(self.seeding))
         return self.tried[-1]
 
     def finer(self, _best: Candidate) -> Iterator[Candidate]:
@@ -52,10 +53,11 @@ class CoverPath:
             yield self.tried[-1]
 
     def refits(self, _best: Candidate) -> list[Candidate]:
-        return [self._fit(self._new_seeding(), self.count) for _ in range(N_REFITS)]
+        return [self._fit(self._new_seeding()) for _ in range(N_REFITS)]
 
     def _new_seeding(self) -> Seeding:
         return Seeding(self.summary.points, self.summary.weights, self.rng)
 
-    def _fit(self, seeding: Seeding, count: int) -> Candidate:
-        return self.fitter.fit(seeding.points[seeding.first(count)])
+    def _fit(self, seeding: Seeding) -> Candidate:
+        seeding.first(self.count)
+        return self.fitter.fit(seeding.points[seeding.reaching(_ASTRAY * self.wanted, self.most)])

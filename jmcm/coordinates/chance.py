@@ -1,0 +1,41 @@
+"""How near a row's neighbours would be, were there no groups."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jmcm._types import record
+from jmcm.coordinates.reduction import Scores, unit_length
+
+_PROBES = 256
+_BEYOND_DOUBT = 4  # times the gap from the median to the ninth decile; 1 row in 2,000 passes it
+
+
+@record
+class Chance:
+    """The cosine of a row with its nearest, once each principal axis is shuffled by itself."""
+
+    usual: float
+    high: float  # above nine in ten
+    grouped: bool  # whether most rows have two neighbours above that; if not, a climb makes lumps
+
+    @classmethod
+    def of(cls, scores: Scores, rng: np.random.Generator) -> "Chance":
+        kept = scores[:, :-1].astype(np.float32)
+        shuffled = _nearest_cosines(unit_length(rng.permuted(kept.T.copy(), axis=1).T), 1)
+        usual, high = np.quantile(shuffled, [0.5, 0.9]).tolist()
+        return cls(usual, high, bool(np.median(_nearest_cosines(unit_length(kept), 2)) > high))
+
+    def share_of_pairs(self, excess: Float[np.ndarray, "a k"]) -> float:
+        """Return about the share of groups that have just two rows, from cosines over chance.
+
+        Where many groups were sampled twice, many more were sampled once or not at all.
+        """
+        sizes = 1 + np.count_nonzero(excess, axis=1)
+        sure = excess.max(axis=1) > _BEYOND_DOUBT * (self.high - self.usual)
+        return float(np.sum(sure & (sizes == 2)) / 2 / np.sum(1 / sizes))
+
+
+def _nearest_cosines(keys: np.ndarray, rank: int) -> np.ndarray:
+    """Return the cosine of some keys with their nearest others of that rank."""
+    cosines = keys[:: -(-len(keys) // _PROBES)] @ keys.T
+    return np.partition(cosines, -1 - rank, axis=1)[:, -1 - rank]
