@@ -14,7 +14,7 @@ Labelled = tuple[np.ndarray, np.ndarray]
 """Rows, and labels from 1 up in which 0 marks noise."""
 
 UNIMODAL = ("gaussian", "student", "skewed", "uniform")
-CLOUDS = ("gaussian", "uniform", "student", "rectified", "decaying", "off-centre")
+CLOUDS = ("gaussian", "uniform", "student", "rectified", "skewed", "decaying", "off-centre")
 
 
 def folder() -> Path:
@@ -172,6 +172,8 @@ def cloud(kind: str, n_rows: int, n_features: int, unit: bool, seed: int) -> np.
         rows /= np.sqrt(rng.chisquare(4, (n_rows, 1)) / 4)
     elif kind == "rectified":
         rows = np.maximum(rows, 0)
+    elif kind == "skewed":
+        rows = rng.exponential(size=shape)
     elif kind in ("decaying", "off-centre"):
         rows = (rows + (kind == "off-centre")) * np.arange(1, n_features + 1) ** -0.4
         rows = rows @ np.linalg.qr(rng.normal(size=(n_features, n_features)))[0]

@@ -20,7 +20,13 @@ from benchmarks.report import peak_bytes, run_parts, show, timed
 
 SEEDS = (0, 1, 2)
 # People, their fewest and most photos, and columns.
-CROWDS = (1000, 100, 100, 128), (300, 5, 30, 512), (1000, 4, 4, 512), (3000, 4, 12, 128)
+CROWDS = (
+    (1000, 100, 100, 128),
+    (300, 5, 30, 512),
+    (1000, 4, 4, 512),
+    (3000, 4, 12, 128),
+    (1000, 4, 200, 128),
+)
 
 
 def _fit(X: Any, seed: int) -> jmcm.MCM:

@@ -7,6 +7,7 @@ from jmcm._types import record
 from jmcm.coordinates.reduction import Scores, unit_length
 
 _PROBES = 256
+_STANDARD_ERRORS = 4
 _BEYOND_DOUBT = 4  # times the gap from the median to the ninth decile; 1 row in 2,000 passes it
 
 
@@ -33,6 +34,20 @@ class Chance:
         sizes = 1 + np.count_nonzero(excess, axis=1)
         sure = excess.max(axis=1) > _BEYOND_DOUBT * (self.high - self.usual)
         return float(np.sum(sure & (sizes == 2)) / 2 / np.sum(1 / sizes))
+
+
+def columns_depend(rows: Float[np.ndarray, "n D"]) -> bool:
+    """Return whether rows have nearer neighbours than with each column shuffled by itself.
+
+    Skewed columns give a cloud spikes, which pass for groups if only principal axes are shuffled.
+    """
+    columns = np.asarray(rows.T / np.abs(rows).max(), np.float32, order="C")
+    shifts = np.random.default_rng(0).integers(len(rows), size=len(columns))
+    shuffled = np.stack([np.roll(*pair) for pair in zip(columns, shifts, strict=True)])
+    units = unit_length(columns.T), unit_length(shuffled.T)
+    real, chance = (_nearest_cosines(unit_length(u - u.mean(axis=0)), 1) for u in units)
+    error = np.sqrt((real.var() + chance.var()) / len(real))
+    return bool(real.mean() - chance.mean() > _STANDARD_ERRORS * error)
 
 
 def _nearest_cosines(keys: np.ndarray, rank: int) -> np.ndarray:

@@ -59,7 +59,9 @@ class Reduction:
         direction = unit_length(row / jnp.where(largest > 0, largest, 1))
         gap = jnp.where(self.by_direction > 0, direction, row / self.length) - self.mean
         scores = matmul(gap, self.basis)
-        left_out = jnp.maximum(jnp.sum(gap**2) - jnp.sum(scores**2), _TINY)
+        # A row of zeros has no direction, so it is as remote as one that no axis shows.
+        squares = jnp.sum(gap**2) + self.by_direction * (largest == 0)
+        left_out = jnp.maximum(squares - jnp.sum(scores**2), _TINY)
         return jnp.append(scores, jnp.sqrt(left_out))
 
     def scaled(self, rows: Matrix) -> Matrix:
@@ -69,7 +71,8 @@ class Reduction:
         """Do the same in NumPy, which never makes a sparse row dense."""
         scaled, mean = self.scaled(rows), np.asarray(self.mean, float)
         scores = scaled.astype(self.basis.dtype) @ self.basis - mean @ self.basis
-        squares = row_norms(scaled, squared=True) - 2 * (scaled @ mean) + mean @ mean
+        own = 1 if self.by_direction else row_norms(scaled, squared=True)
+        squares = own - 2 * (scaled @ mean) + mean @ mean
         left_out = np.maximum(squares - row_norms(scores, squared=True), 0)
         return np.column_stack([scores, np.sqrt(left_out)])
 

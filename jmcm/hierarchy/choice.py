@@ -136,7 +136,7 @@ def choose_k(
         best = split
     # What a climb digs is mostly shallow. If the rest is not, it is small groups beside large ones.
     rest = tree.prominence[best + 1 : len(ks)]
-    if climbed and len(rest) and np.median(rest) > DEEP:
+    if climbed and len(rest) and np.quantile(rest, 0.25) > DEEP:
         best += 1 + np.flatnonzero(rest > DEEP)[-1]
 
     clear = [

@@ -2,10 +2,17 @@
 
 import numpy as np
 
+from jmcm.coordinates.chance import columns_depend
 from jmcm.coordinates.choice import AUTO_DIMENSIONS
 from jmcm.coordinates.embedding import Embedding
 from jmcm.coordinates.reduction import Scores, directions
-from jmcm.pipeline.anchors import Embedded, climbing_embedding, linear_embedding, reduce_rows
+from jmcm.pipeline.anchors import (
+    Embedded,
+    Reduced,
+    climbing_embedding,
+    linear_embedding,
+    reduce_rows,
+)
 from jmcm.pipeline.settings import FitContext
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
@@ -16,6 +23,10 @@ _UNEVEN = 0.25  # the deviation of the rows' distances from their mean, over its
 _ONE_LENGTH = 0.02  # wider than the rounding of float16
 _MOSTLY = 0.75
 _JUDGED_ROWS = 1024
+
+
+def _judged(sample: Sample) -> np.ndarray:
+    return sample.rows[:: -(-len(sample.rows) // _JUDGED_ROWS)]
 
 
 def _evenly_far(rows: np.ndarray) -> bool:
@@ -41,6 +52,17 @@ def _needs_many_axes(scores: Scores) -> bool:
     return bool(squares[AUTO_DIMENSIONS:].sum() > _MISSED * squares.sum())
 
 
+def _climbing(
+    reduced: Reduced, source: Source, sample: Sample | None, context: FitContext
+) -> Embedded | None:
+    found = climbing_embedding(reduced, source, context)
+    if found is None or sample is None:
+        return found
+    # A few rows show it at less cost, unless the groups are tiny.
+    depend = columns_depend(_judged(sample)) or columns_depend(sample.rows)
+    return found if context.hosts.agree(depend) else None
+
+
 def choose_embedding(source: Source, sample: Sample | None, context: FitContext) -> Embedded | None:
     """Return None for rows that a frame can take as they are. Wide sparse ones have no sample."""
     settings = context.settings
@@ -56,7 +78,7 @@ def choose_embedding(source: Source, sample: Sample | None, context: FitContext)
         check_dimensions(source.n_features)
     by_direction = settings.metric != "euclidean"
     reduced = reduce_rows(source, sample, by_direction, context)
-    climbing = climbing_embedding(reduced, source, context) if by_direction else None
+    climbing = _climbing(reduced, source, sample, context) if by_direction else None
     return climbing or linear_embedding(reduced, context)
 
 
@@ -66,12 +88,12 @@ def _if_embeddings(source: Source, sample: Sample, context: FitContext) -> Embed
     Rows are compared by direction if 16 axes would miss a fifth of their variance, and they are
     either mostly zeros, or evenly far from their mean with neighbours nearer than chance.
     """
-    some = sample.rows[:: -(-len(sample.rows) // _JUDGED_ROWS)]
+    some = _judged(sample)
     mostly_zeros = np.mean(some == 0) > _MOSTLY
     if not (mostly_zeros or _evenly_far(some)):
         return None
     reduced = reduce_rows(source, sample, True, context)
     if not context.hosts.agree(_needs_many_axes(reduced.sample.rows)):
         return None
-    climbing = climbing_embedding(reduced, source, context)
+    climbing = _climbing(reduced, source, sample, context)
     return climbing or (linear_embedding(reduced, context) if mostly_zeros else None)

@@ -31,11 +31,16 @@ class Seeding:
             self._add()
         return np.array(self.chosen[:count])
 
-    def reaching(self, squared_distance: float, most: int) -> Int[np.ndarray, " l"]:
-        """Add the farthest point until none is beyond that distance, and return all the seeds."""
-        while len(self.chosen) < most and self.nearest.max() > squared_distance:
-            farthest = self.nearest.argmax(keepdims=True)
-            self._keep(farthest[0], np.minimum(self._distances(farthest)[0], self.nearest))
+    def reaching(self, far: float, near: float, most: int) -> Int[np.ndarray, " l"]:
+        """Add points that are ``far`` from every seed but ``near`` another, and return all seeds.
+
+        Both are squared distances.
+        """
+        for point in np.argsort(-self.nearest)[: np.sum(self.nearest > far)]:
+            if self.nearest[point] > far and len(self.chosen) < most:
+                distances = self._distances(point[None])[0]
+                if np.sum(distances < near) > 1:
+                    self._keep(point, np.minimum(distances, self.nearest))
         return np.array(self.chosen)
 
     def _draw(self, chances: Weights, count: int) -> np.ndarray:

@@ -191,6 +191,11 @@ def test_a_shapeless_cloud_is_one_cluster(kind, metric):
         assert jmcm.MCM(metric=metric).fit(X).n_clusters_ == 1
 
 
+def test_the_spikes_of_skewed_columns_are_not_groups():
+    est = jmcm.MCM().fit(np.random.default_rng(0).poisson(0.2, (3000, 64)))
+    assert est.n_clusters_ == 1 and not est._fitted.summary.climbed
+
+
 def test_the_ends_of_one_long_cloud_are_not_clusters_but_two_clouds_are():
     X = np.random.default_rng(0).normal(size=(4000, 64)) / np.sqrt(np.arange(1, 65))
     assert jmcm.MCM().fit(normalize(X)).n_clusters_ == 1

@@ -47,7 +47,8 @@ def test_every_answer_takes_sparse_rows_or_the_same_rows_dense(documents, tmp_pa
     for method in (est.outlier_score, est.score_samples):
         np.testing.assert_allclose(method(some), method(some.toarray()), atol=0.01)
     empty = sparse.csr_array((1, X.shape[1]))
-    assert np.isfinite(est.outlier_score(empty)) and len(est.summary()) == 30
+    assert min(est.outlier_score(empty), est.outlier_score(empty.toarray())) > 0.95
+    assert len(est.summary()) == 30
     plt.close(jmcm.plot.landscape(est, X).figure)
 
 

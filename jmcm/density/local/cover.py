@@ -18,7 +18,7 @@ from jmcm.summary.seeding import Seeding
 _SPREADS = 2.5
 _CLOSE_ENOUGH = 0.005  # of the points' variance
 _SPARE = 1.25  # the mean distance hardly notices the last few groups
-_ASTRAY = 10  # times the wanted squared distance: a point so far has a group of its own
+_ASTRAY = 10  # times the wanted squared distance: two points so far out are a group of their own
 _FEWEST_ROWS = 2  # for each component
 
 
@@ -60,4 +60,5 @@ class CoverPath:
 
     def _fit(self, seeding: Seeding) -> Candidate:
         seeding.first(self.count)
-        return self.fitter.fit(seeding.points[seeding.reaching(_ASTRAY * self.wanted, self.most)])
+        seeds = seeding.reaching(_ASTRAY * self.wanted, self.wanted, self.most)
+        return self.fitter.fit(seeding.points[seeds])
