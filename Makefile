@@ -4,13 +4,19 @@ BIN := $(VENV)/bin
 BENCHMARKS := real suite families studies quadrimodal choice_of_k noise p_values newton \
 	lennard_jones speed cold_start scale growth embeddings accelerators reader
 
-.PHONY: demo test lint versions benchmarks
+.PHONY: demo test test-all lint versions benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/jmcm demo
 
+# The tests of one file share much compiled code, so one worker takes them all.
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m 'not slow'
+
+test-all: $(VENV)/installed-dev
+	$(PYTEST)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -106,7 +106,7 @@ class Gaussians:
     def squares(self, x: Point) -> _Logs:
         """Return the squared distance from each centre, in that component's deviations."""
         limit = FAR if self.precisions is None else _FARTHEST
-        x = _clipped(jnp.asarray(x), limit)
+        x = _clipped(1 * x, limit)  # a custom_jvp refuses a mapped NumPy constant of float64
         return _squares(self, x) if self.expansion is None else matmul(monomials(x), self.expansion)
 
     def shares(self, x: Point) -> _Logs:

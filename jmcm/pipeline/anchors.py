@@ -115,7 +115,8 @@ def climbing_embedding(reduced: Reduced, source: Source, context: FitContext) ->
     size, most = len(reduced.sample.rows), _MOST_WORK // n_rows
     for _ in range(most.bit_length() + 1):
         sample, size = reduced.sample, 2 * size
-        chance = context.hosts.agree(Chance.of(sample.rows, context.rng))
+        # Documents that do not climb lie along rays, by their length, and are cut into pieces.
+        chance = context.hosts.agree(Chance.of(sample.rows, context.rng, source.is_wide_sparse))
         if not chance.grouped and np.isinf(sample.cutoff):
             return None
         found = context.hosts.agree(fit_climb(sample.rows, chance, n_axes, context.engine))

@@ -31,15 +31,15 @@ class Seeding:
             self._add()
         return np.array(self.chosen[:count])
 
-    def reaching(self, far: float, near: float, most: int) -> Int[np.ndarray, " l"]:
-        """Add points that are ``far`` from every seed but ``near`` another, and return all seeds.
+    def reaching(self, far: float, most: int) -> Int[np.ndarray, " l"]:
+        """Add a seed wherever it reaches two points that no other does, and return all the seeds.
 
-        Both are squared distances.
+        A seed reaches to a squared distance of ``far``.
         """
         for point in np.argsort(-self.nearest)[: np.sum(self.nearest > far)]:
             if self.nearest[point] > far and len(self.chosen) < most:
                 distances = self._distances(point[None])[0]
-                if np.sum(distances < near) > 1:
+                if np.sum((distances < far) & (self.nearest > far)) > 1:
                     self._keep(point, np.minimum(distances, self.nearest))
         return np.array(self.chosen)
 

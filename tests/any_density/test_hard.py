@@ -161,6 +161,7 @@ def test_a_pass_on_a_kink_is_marked():
 
 @pytest.mark.parametrize("spline", [False, True])
 @jax.numpy_rank_promotion("allow")
+@pytest.mark.slow
 def test_a_normalising_flow_gives_checked_modes(spline):
     flows = pytest.importorskip("flowjax.flows")
     import equinox

@@ -40,6 +40,7 @@ def test_an_fcs_file_is_compensated_and_named_by_marker(tmp_path, capsys):
     np.testing.assert_allclose(written["CD4"], X[:, 0] / 3 + 2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_cytometers_own_file(public_data, tmp_path):
     path, out = public_data.folder() / "small/68983.fcs", tmp_path / "o.csv"
     assert main(["fit", str(path), "-k", "6", "-q", "-o", str(out)]) == 0

@@ -111,6 +111,7 @@ def values_moved(monkeypatch, X):
     return np.array([sum(sent), sum(fetched)]), labels
 
 
+@pytest.mark.slow
 def test_rows_go_to_the_device_once_a_pass_and_a_jax_array_stays_there(monkeypatch):
     X = groups(8 * np.eye(2, 24), 1 << 18)[0].astype(np.float32)
     labels = {}
@@ -125,6 +126,7 @@ def test_rows_go_to_the_device_once_a_pass_and_a_jax_array_stays_there(monkeypat
     np.testing.assert_array_equal(*labels.values())
 
 
+@pytest.mark.slow
 def test_sums_are_exact_at_an_accelerators_block_size():
     X, _ = groups([[0, 0], [8, 0]], 500_000)
     with pretending(MEMORY["T4"]):

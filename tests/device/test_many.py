@@ -147,6 +147,7 @@ def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host():
     assert "NaN at row 1" in second and "no room for the summary" in second
 
 
+@pytest.mark.slow
 def test_a_rare_group_adds_up_over_hosts():
     for sizes in on_two_hosts(lambda address, host: ["-c", RARE_ON_TWO_HOSTS, address, host]):
         assert sizes.splitlines()[-1] == "[18, 80000, 90000]"

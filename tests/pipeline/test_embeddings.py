@@ -203,6 +203,7 @@ def test_the_ends_of_one_long_cloud_are_not_clusters_but_two_clouds_are():
     assert ari(jmcm.MCM().fit_predict(normalize(X)), np.arange(4000) % 2) > 0.9
 
 
+@pytest.mark.slow
 def test_p_values_tell_groups_from_the_lumps_that_the_climb_makes():
     X, _ = data.faces(30, 200, 200)
     est = jmcm.MCM(70).fit(X[:3000])

@@ -63,6 +63,12 @@ def test_counts_come_in_batches_or_in_an_anndata():
     assert est.split_p_values(counts[2::3])[:4].max() < 0.01
 
 
+@pytest.mark.slow
+def test_documents_of_a_few_topics_still_climb():
+    counts, y = data.word_counts(5000, 100_000, 20)
+    assert ari(y, jmcm.MCM().fit_predict(TfidfTransformer().fit_transform(counts))) > 0.95
+
+
 def test_documents_of_one_topic_are_one_cluster():
     counts, _ = data.word_counts(2000, 5000, 1)
     assert jmcm.MCM().fit(counts).n_clusters_ == 1

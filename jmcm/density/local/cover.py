@@ -60,5 +60,5 @@ class CoverPath:
 
     def _fit(self, seeding: Seeding) -> Candidate:
         seeding.first(self.count)
-        seeds = seeding.reaching(_ASTRAY * self.wanted, self.wanted, self.most)
+        seeds = seeding.reaching(_ASTRAY * self.wanted, self.most)
         return self.fitter.fit(seeding.points[seeds])
