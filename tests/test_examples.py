@@ -1,6 +1,7 @@
 import re
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 from tests.helpers import ROOT, python
@@ -11,6 +12,7 @@ def figures(output):
     return {name: float(value) for name, value in pairs}
 
 
+@pytest.mark.slow
 def test_a_learnt_projection_uncovers_the_groups():
     found = figures(python("examples/learn_projection.py"))
     assert found["ARI before"] < 0.5 < 0.9 < found["ARI after"]
@@ -51,6 +53,7 @@ def test_dihedral_angles_wrap_round():
     assert found["Modes"] == 3 and found["Euler characteristic"] == 0
 
 
+@pytest.mark.slow
 def test_switched_labels_are_modes_of_a_numpyro_posterior():
     found = figures(python("examples/label_switching.py"))
     assert found["Modes"] == 2 and found["Largest error of a location"] < 0.2

@@ -22,11 +22,11 @@ class Chance:
     @classmethod
     def of(cls, scores: Scores, rng: np.random.Generator, lenient: bool = False) -> "Chance":
         kept = scores[:, :-1].astype(np.float32)
-        shuffled = _nearest_cosines(unit_length(rng.permuted(kept.T.copy(), axis=1).T))
-        (usual, _), (high, second) = np.quantile(shuffled, [0.5, 0.9], axis=0).tolist()
+        shuffled = _nearest_cosines(unit_length(rng.permuted(kept.T.copy(), axis=1).T), 1)
+        usual, lower, high = np.quantile(shuffled, [0.5, 0.85, 0.9]).tolist()
         # By the second nearest, because a row and its near copy are not a group.
-        found = np.median(_nearest_cosines(unit_length(kept))[:, 1])
-        return cls(usual, high, bool(found > (second if lenient else high)))
+        found = np.median(_nearest_cosines(unit_length(kept), 2))
+        return cls(usual, high, bool(found > (lower if lenient else high)))
 
     def share_of_pairs(self, excess: Float[np.ndarray, "a k"]) -> float:
         """Return about the share of groups that have just two rows, from cosines over chance.
@@ -47,12 +47,12 @@ def columns_depend(rows: Float[np.ndarray, "n D"]) -> bool:
     shifts = np.random.default_rng(0).integers(len(rows), size=len(columns))
     shuffled = np.stack([np.roll(*pair) for pair in zip(columns, shifts, strict=True)])
     units = unit_length(columns.T), unit_length(shuffled.T)
-    real, chance = (_nearest_cosines(unit_length(u - u.mean(axis=0)))[:, 0] for u in units)
+    real, chance = (_nearest_cosines(unit_length(u - u.mean(axis=0)), 1) for u in units)
     error = np.sqrt((real.var() + chance.var()) / len(real))
     return bool(real.mean() - chance.mean() > _STANDARD_ERRORS * error)
 
 
-def _nearest_cosines(keys: np.ndarray) -> Float[np.ndarray, "probes 2"]:
-    """Return the cosine of some keys with the nearest other, and with the next."""
+def _nearest_cosines(keys: np.ndarray, rank: int) -> np.ndarray:
+    """Return the cosine of some keys with their nearest others of that rank."""
     cosines = keys[:: -(-len(keys) // _PROBES)] @ keys.T
-    return np.sort(np.partition(cosines, -3, axis=1)[:, -3:], axis=1)[:, 1::-1]
+    return np.partition(cosines, -1 - rank, axis=1)[:, -1 - rank]

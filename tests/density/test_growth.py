@@ -31,6 +31,7 @@ def test_rare_types_get_clusters_without_k(cells, seed):
     assert est.n_clusters_ == 9 and min(f1_of_rare_types(y, est.labels_)) > 0.95
 
 
+@pytest.mark.slow
 def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
     X, y = cells
     np.save(tmp_path / "cells.npy", X)
@@ -80,12 +81,14 @@ def test_one_gaussian_gains_no_components():
     assert est.n_clusters_ == 1 and len(est.model_.mixture.centres) <= 8
 
 
+@pytest.mark.slow
 def test_hundreds_of_groups_are_all_found(crowded):
     _, y, est = crowded
     assert ari(y, est.labels_) > 0.98 and abs(est.n_clusters_ - 700) < 14
     assert est.summary()["size"].tolist() == np.bincount(est.labels_).tolist()
 
 
+@pytest.mark.slow
 def test_neighbourhoods_answer_as_the_whole_mixture_does(crowded, tmp_path):
     X, _, est = crowded
     rows, model = X[::300], est.model_

@@ -126,6 +126,7 @@ def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
     np.testing.assert_array_equal(sharded.predict(X), sharded.labels_)
 
 
+@pytest.mark.slow
 def test_two_processes_end_with_one_model(on_one_device, tmp_path):
     _, single = on_one_device
     on_two_hosts(

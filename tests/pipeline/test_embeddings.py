@@ -33,7 +33,11 @@ def test_new_photos_get_the_labels_of_their_person(faces):
     assert np.mean(est.predict_proba(X).argmax(axis=1) == est.labels_) == 1
 
 
-@pytest.mark.parametrize("form", [(300, 5, 30, 512), (300, 4, 4), (1000, 4, 4)], ids=str)
+@pytest.mark.parametrize(
+    "form",
+    [(300, 5, 30, 512), (300, 4, 4), pytest.param((1000, 4, 4), marks=pytest.mark.slow)],
+    ids=str,
+)
 def test_a_crowd_has_a_cluster_for_each_person(form):
     X, y = data.faces(*form)
     est = jmcm.MCM().fit(X)
@@ -213,12 +217,14 @@ def test_p_values_tell_groups_from_the_lumps_that_the_climb_makes():
     assert np.mean(est.split_p_values(X[3000:])[29:69] < 0.05) <= 0.1
 
 
+@pytest.mark.slow
 def test_unseen_topics_rank_as_outliers(public_data):
     X, y = public_data.real_set("embed_stackoverflow")
     seen = (y <= 10) & (np.arange(len(y)) % 3 > 0)
     assert roc_auc_score(y[~seen] > 10, jmcm.MCM().fit(X[seen]).outlier_score(X[~seen])) > 0.88
 
 
+@pytest.mark.slow
 def test_real_intents(public_data):
     X, y = public_data.real_set("embed_clinc150")
     est = jmcm.MCM(150).fit(X)
