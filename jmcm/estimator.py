@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.fitted import Fitted
+from jmcm.hierarchy.resolution import at_resolution
 from jmcm.io import archive, tables
 from jmcm.labels.exemplars import exemplars
 from jmcm.labels.labeller import Labeller
@@ -41,6 +42,8 @@ class MCM(ClusterMixin, BaseEstimator):
     ----------
     n_clusters : int or None
         None chooses it, and may choose 1.
+    resolution : float
+        Above 1 gives more clusters than would be chosen, and below 1 fewer, from the same tree.
     covariance : "auto", "local" or "shared"
         "local" gives each component its own covariance, and "shared" is the paper's mixture.
         "auto" is "local", shrunk all the way to one covariance if AICc prefers that on small data.
@@ -84,11 +87,13 @@ class MCM(ClusterMixin, BaseEstimator):
     ----------
     labels_ : array of shape (n,)
     n_clusters_ : int
+    finest_k_ : int
+        The number of clusters in the finest cut that holds up.
     metric_ : "euclidean" or "cosine"
     exemplars_ : list of k arrays
         The positions of up to five training rows that show each cluster best.
     k_support_ : DataFrame
-        The numbers of clusters that the data supports, the best first.
+        The numbers of clusters that the data supports, the best first, with the finest marked.
     cluster_centers_ : array of shape (k, D)
         The highest mode of each cluster.
     probabilities_ : array of shape (n,)
@@ -122,6 +127,7 @@ class MCM(ClusterMixin, BaseEstimator):
         self,
         n_clusters: int | None = None,
         *,
+        resolution: float = 1.0,
         covariance: str = "auto",
         metric: str = "auto",
         standardize: bool | str = "auto",
@@ -141,6 +147,7 @@ class MCM(ClusterMixin, BaseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.n_clusters = n_clusters
+        self.resolution = resolution
         self.covariance = covariance
         self.metric = metric
         self.standardize = standardize
@@ -190,9 +197,23 @@ class MCM(ClusterMixin, BaseEstimator):
             fitted = add_rows(self._fitted, source, context, optimizer)
         return self._adopt(fitted, vars(self), context.seconds)
 
-    def cut(self, n_clusters: int) -> np.ndarray:
-        """Return the labels of the training rows at any number of clusters, without a refit."""
+    def cut(self, n_clusters: int | None = None, *, resolution: float | None = None) -> np.ndarray:
+        """Return the labels of the training rows at any k or any resolution, without a refit."""
+        if resolution is not None:
+            validation.refuse_both(n_clusters, resolution)
+            n_clusters = self.n_clusters_at(resolution)
         return self._state.labels(self._state.row_modes, n_clusters)
+
+    def n_clusters_at(self, resolution: float) -> int:
+        """Return the number of clusters at a resolution, for ``predict``, ``summary`` or a plot."""
+        validation.check_parameters({"resolution": resolution})
+        state = self._state
+        return at_resolution(state.tree, int(state.support.n_clusters[0]), resolution)
+
+    @property
+    def finest_k_(self) -> int:
+        """The most clusters that hold up."""
+        return int(self._state.support.n_clusters.max())
 
     def predict(self, X: ArrayLike, n_clusters: int | None = None) -> np.ndarray:
         """Return the cluster that each row climbs to."""
@@ -257,7 +278,7 @@ class MCM(ClusterMixin, BaseEstimator):
         return tables.cluster_table(self._state, profiles, self._names())
 
     def explain_k(self) -> str:
-        """Return a sentence on the number of clusters: what else is supported, or what to try."""
+        """Return a sentence on the number of clusters: what else holds up, or what to try."""
         return tables.k_in_words(self._state)
 
     @property

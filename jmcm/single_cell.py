@@ -10,14 +10,16 @@ def cluster_anndata(
     adata: Any,
     n_clusters: int | None = None,
     *,
+    resolution: float = 1.0,
     use_rep: str | None = None,
     key_added: str = "cluster",
     **parameters: Any,
 ) -> MCM:
     """Cluster the cells, write the categorical ``adata.obs[key_added]``, and return the estimator.
 
-    ``use_rep`` is ``"X"`` or a key of ``adata.obsm``; by default ``"X_pca"`` if it is there. Other
-    ``parameters`` are those of ``MCM``. A cell that is marked as noise has a missing value.
+    A higher ``resolution`` gives more clusters. ``use_rep`` is ``"X"`` or a key of ``adata.obsm``;
+    by default ``"X_pca"`` if it is there. Other ``parameters`` are those of ``MCM``. A cell that
+    is marked as noise has a missing value.
     """
 
     def read(name: str) -> Any:
@@ -25,6 +27,6 @@ def cluster_anndata(
         return matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
 
     _, rows = representation(use_rep, list(adata.obsm), read)
-    estimator = MCM(n_clusters, **parameters).fit(rows)
+    estimator = MCM(n_clusters, resolution=resolution, **parameters).fit(rows)
     adata.obs[key_added] = as_categories(estimator.labels_)
     return estimator

@@ -40,6 +40,7 @@ class DensityClustering:
     row_modes: Int[np.ndarray, " n"]
     geometry: Geometry | None = None
     layout: Layout | None = None
+    by_loss: bool = True  # whether the paper's loss ranked the merges
 
     @property
     def modes(self) -> np.ndarray:
@@ -126,6 +127,7 @@ def cluster_density(
         row_modes=np.append(np.argsort(tree.order), -1)[basins.row_modes],
         geometry=problem.geometry,
         layout=layout,
+        by_loss=merge_order == "loss",
     )
 
 

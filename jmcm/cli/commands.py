@@ -34,6 +34,7 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
         axes = _scatter_axes(table, values, arguments)
         estimator = jmcm.MCM(
             arguments.n_clusters,
+            resolution=arguments.resolution or 1.0,
             covariance=arguments.covariance,
             metric=arguments.metric,
             standardize={"yes": True, "no": False}.get(arguments.standardize, "auto"),
@@ -64,6 +65,8 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
 def predict(arguments: Namespace, announce: Callable[[], None]) -> str:
     with _staged(arguments, [arguments.file, arguments.model]) as staged:
         estimator = jmcm.load(arguments.model).set_params(progress=not arguments.quiet)
+        if arguments.resolution:
+            arguments.n_clusters = estimator.n_clusters_at(arguments.resolution)
         table, names = _read(arguments, staged), estimator._names()
         values = columns.for_model(table, names, estimator.n_features_in_)
         rows, complete = _complete_rows(table, values)

@@ -27,6 +27,13 @@ def _count_from_zero(text: str) -> int:
     return _count(text, 0)
 
 
+def _positive(text: str) -> float:
+    number = _number_or_word(text)
+    if isinstance(number, str) or not 0 < number < float("inf"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return number
+
+
 def _number_or_word(text: str) -> float | str:
     try:
         return float(text)
@@ -86,9 +93,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("model", metavar="MODEL", help="a file from fit --save or MCM.save")
     for command, default in ((fit, "chosen from the data"), (predict, "as fitted")):
-        command.add_argument(
-            "-k", "--n-clusters", type=_count, metavar="K", help=f"default: {default}"
-        )
+        add = command.add_mutually_exclusive_group().add_argument
+        add("-k", "--n-clusters", type=_count, metavar="K", help=f"default: {default}")
+        add("--resolution", type=_positive, metavar="R", help="above 1 gives more clusters")
         _add_table_options(command)
     for name, purpose in (
         ("--columns", "use only these columns: names, or positions from 1"),

@@ -1,33 +1,29 @@
-"""Choosing k: the cut after which separation drops most, among those that refits reproduce.
+"""Choosing k, once the tree is known to have structure: the cut of the highest score.
 
-docs/method.md gives the reasons, and how the constants were calibrated.
+docs/method.md says what each term is for, and what its weight was set on.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jmcm._types import record
+from jmcm.hierarchy.order import UNSEEN_ROWS
 from jmcm.hierarchy.stability import Refit
+from jmcm.hierarchy.structure import plausible
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.hierarchy.voids import DEEP, VOID
+from jmcm.summary.summary import Summary
 
-_DEPTH_THAT_MATTERS = math.log(2)
-_STRUCTURE = 4.6  # evidence past that depth, which samples of one group stay under
-_DIP = 3.5
-_RIPPLE = 0.3  # nats; the depth of the valleys that Gaussians leave in any flat region
-_PLAUSIBLE = 2  # evidence past that depth, once the data is known to have structure
-_AGREEMENT_WORTH = 8  # nats of drop, between no agreement and full
-_FINER_WORTH = 0.5  # times log k: among more clusters, drops are smaller by chance alone
-_VOID = 15  # nats: a gap that no rows cross
-DEEP = 3  # nats
-_DEEPER, _DEEPER_WORTH = 4, 1.5  # for a cut whose valleys are all that many times the next
-_BEYOND_DOUBT = 5  # standard errors of the valley, plus nats of drop
-_LARGE_SHARE = 0.1
-_REPRODUCED = 0.85
-_MOST_COMPARED = 24
+_AGREEMENT, _COARSE, _USUAL, _COMPLETE = 22, 4, 12, 15  # the weights in the score
+_USUAL_LEVEL, _MANY = 0.55, 30_000
+_CHANCE_BORDER = 10  # rows; a valley that so few define may be a chance gap
+_FAINT = 0.02  # separation for each observation
+_REPRODUCED = 0.75
+
+_ForEachK = Float[np.ndarray, " k"]
 
 
 @record
@@ -44,108 +40,71 @@ class Support:
         return cls(np.ones(1, int), np.ones(1), np.full(1, np.nan), np.full(1, np.nan))
 
 
-def _evidence(tree: MergeTree, depth: float) -> np.ndarray:
-    """Return √(n − 1) · log(1 + p − depth) for each split that leaves no small cluster."""
-    counts, depths = tree.n_observations[: tree.n_large - 1], tree.prominence[: tree.n_large - 1]
-    return np.sqrt(np.maximum(counts - 1, 0)) * np.log1p(np.maximum(depths - depth, 0))
+def _log_levels(separations: Sequence[np.ndarray], length: int) -> _ForEachK:
+    """Return, over some trees, the mean log of the greatest separation from each split on."""
+    padded = (np.append(np.maximum(each, 1), np.ones(length)) for each in separations)
+    return np.log([np.maximum.accumulate(each[::-1])[::-1][:length] for each in padded]).mean(0)
 
 
-def beyond_chance(tree: MergeTree) -> np.ndarray:
-    """Mark the splits whose valley more than halves the density, by more than chance would."""
-    marks = _evidence(tree, _DEPTH_THAT_MATTERS) > _STRUCTURE
-    return np.append(marks, np.zeros(len(tree.parent) - len(marks), bool))
+def _usual_cut(trees: Sequence[MergeTree], n: float, weight: float) -> Bool[np.ndarray, " k"]:
+    """Mark the cut at the separation where the classes of real data usually end."""
+    firm = []
+    for tree in trees:
+        rows = tree.overlap / weight
+        firm.append(
+            (tree.separation * (rows + UNSEEN_ROWS) / (rows + _CHANCE_BORDER))[: tree.n_large - 1]
+        )
+    above = _log_levels(firm, trees[0].n_large) > math.log(_USUAL_LEVEL * n * (1 + n / _MANY))
+    return above[:-1] & ~above[1:]
 
 
-def has_structure(tree: MergeTree, dip: float) -> bool:
-    """Return whether a valley more than halves the density, or the rows confirm a shallower one.
-
-    ``dip`` is the depth of the first split's valley in the rows themselves, in standard errors.
-    """
-    confirmed = dip > _DIP and np.any(_evidence(tree, _RIPPLE)[:1] > _PLAUSIBLE)
-    return bool(confirmed or beyond_chance(tree).any())
-
-
-def may_be_poles(tree: MergeTree, dip: float) -> bool:
-    """Return whether the first split may only part the two ends of one long group.
-
-    Scaled to length 1, such a group has a mode at each end, but its rows show no dip on a line.
-    """
-    return bool(dip < _DIP and tree.prominence[0] < _VOID / 2)
-
-
-def _drops(tree: MergeTree, length: int) -> Float[np.ndarray, " length"]:
-    """Return, for each k from 2, how far its split's log-separation is above all later ones.
-
-    The last split has nothing to stand above, so a drop counts only as far as its evidence goes.
-    """
-    logs = np.log(np.maximum(tree.separation[: tree.n_large - 1], 1))
-    later = np.maximum.accumulate(np.append(logs, 0)[::-1])[::-1][1:]
-    drops = np.clip(logs - later, 0, _evidence(tree, _RIPPLE) / _PLAUSIBLE)
-    return np.append(drops, np.zeros(length))[:length]
+def _last(marks: np.ndarray) -> Bool[np.ndarray, " k"]:
+    return marks & (np.cumsum(marks) == marks.sum())
 
 
 def choose_k(
-    tree: MergeTree,
-    dip: float,
-    refits: Sequence[Refit] = (),
-    n_rare: int = 0,
-    climbed: bool = False,
+    tree: MergeTree, refits: Sequence[Refit], summary: Summary, observation_weight: float
 ) -> Support:
-    """Return 1 unless the tree has structure, and else its best supported cuts.
+    """Return the cut of the highest score, and the others that hold up.
 
-    Rows that have ``climbed`` dug their own valleys, most of all the fine ones, and every refit
-    inherits those. So depth counts for nothing, fineness for half and agreement for a quarter.
+        score(k) = drop + 22 A(k) + 4 (A(k) − A(k + 1)) − 4 / k + 12 usual + 15 complete + island
+
+    ``drop`` is the fall in log-separation after the cut, and ``A`` its agreement with the refits,
+    which counts for a fifth if they all share one climb. The last three are 0 or 1:
+
+    - ``usual``: it is the cut at a separation of 0.55 n (1 + n / 30,000), for n observations.
+      That needs refits and over three dimensions: thin shapes and climbs have gaps of any size.
+    - ``complete``: it makes every plausible split, and they are all clear, or all deep.
+    - ``island``: it frees the last island.
+
+    The score is taken over the plausible cuts that leave no deep void inside a cluster.
     """
-    if not has_structure(tree, dip):
-        return Support.one_cluster()
-    ks = np.arange(2, tree.n_large + 1)
-    drops = np.mean([_drops(t, len(ks)) for t in (tree, *(fit.tree for fit in refits))], axis=0)
+    trees, ks = [tree, *(fit.tree for fit in refits)], np.arange(2, tree.n_large + 1)
+    n, large = summary.weights.sum() / observation_weight, slice(len(ks))
+    levels = _log_levels([each.separation[: each.n_large - 1] for each in trees], tree.n_large)
+    drops, levels = -np.diff(levels), levels[:-1] - math.log(n)
+    each = [fit.agreement(tree, tree.n_large) for fit in refits]
+    agreement = np.mean(each or [np.ones(len(ks))], axis=0)
+    held = _AGREEMENT * agreement - _COARSE * np.diff(agreement, append=agreement[-1])
+    usual = _usual_cut(trees, n, observation_weight)
+    usual &= bool(refits) and summary.n_features > 3 and not summary.climbed
+    possible, voids = plausible(tree)[large], tree.void[large]
+    all_deep = np.minimum.accumulate(tree.prominence[large]) > DEEP
+    complete = _last(possible) & ((levels > math.log(5 * _FAINT)) | all_deep)
+    scores = drops + held / (5 if summary.climbed else 1) - _COARSE / ks
+    scores += _USUAL * usual + _COMPLETE * complete + _last(voids > DEEP)
 
-    @functools.cache
-    def agreement(split: int) -> float:
-        return float(np.mean([fit.agreement(tree, split + 2) for fit in refits] or [1]))
-
-    depths, plausible = tree.prominence[: len(ks)], _evidence(tree, _RIPPLE) > _PLAUSIBLE
-    depths = depths * (not climbed)
-    void = (depths > _VOID) & beyond_chance(tree)[: len(ks)]
-    following = np.append(depths[1:], 0)
-    if not refits:  # Among hundreds of valleys, a shallow one follows a void by chance.
-        following = np.maximum.accumulate(following[::-1])[::-1]
-    last_void = void & (following < _VOID / 2)
-    deeper = np.minimum.accumulate(depths) > _DEEPER * np.maximum(np.append(depths[1:], 0), 1)
-    finer = _FINER_WORTH / (1 + climbed) * np.log(ks)
-    scores = drops + finer + _DEEPER_WORTH * (deeper | last_void)
-    possible = np.flatnonzero(plausible & ~np.append(void[1:], False))
-    by_score, by_drop = np.argsort([-scores[possible], -drops[possible]], kind="stable")
-    # Rare groups score well for their voids, and would crowd the large drops out of the list.
-    spare = min(n_rare, _MOST_COMPARED)
-    compared = possible[np.union1d(by_score[:_MOST_COMPARED], by_drop[:spare])]
-    worth = _AGREEMENT_WORTH / (4 if climbed else 1)
-    scores[compared] += worth * np.array([agreement(split) for split in compared])
-    ranked = compared[np.argsort(-scores[compared], kind="stable")]
-
-    # A drop between two cuts that both hold is no reason to stop at the first.
-    certain = tree.z[: len(ks)] + drops > _BEYOND_DOUBT
-    total = refits[0].overlap.sum() if refits else np.inf
-    large = tree.n_observations[: len(ks)] > _LARGE_SHARE * total
-    holds = large & plausible & (certain | ~(certain | void).any()) & ~np.roll(last_void, 1)
-    best = ranked[0]
-    for split in range(best + 1, len(ks)):
-        if not (void[split] or (holds[split] and agreement(split) > _REPRODUCED)):
-            break
-        best = split
-    # What a climb digs is mostly shallow. If the rest is not, it is small groups beside large ones.
-    rest = tree.prominence[best + 1 : len(ks)]
-    if climbed and len(rest) and np.quantile(rest, 0.25) > DEEP:
-        best += 1 + np.flatnonzero(rest > DEEP)[-1]
-
-    clear = [
-        s for s in ranked if s != best and drops[s] > math.log(2) and agreement(s) > _REPRODUCED
-    ]
-    listed = np.array([best, *clear])
+    # Beside voids of thousands of nats, one of twenty is a chance gap in a thin curve.
+    certain = possible & (voids > max(VOID, math.sqrt(voids.max())))
+    allowed = possible & (ks >= ks[certain].max(initial=0))
+    best = int(np.where(allowed, scores, -np.inf).argmax())
+    holds = possible & (tree.levels()[large] > _FAINT * n) & (agreement > _REPRODUCED)
+    listed = _last(holds) & (ks > ks[best]) | holds & (drops > math.log(2))
+    others = np.flatnonzero(listed & (ks != ks[best]))
+    ranked = np.append(best, others[np.argsort(-scores[others], kind="stable")])
     return Support(
-        n_clusters=ks[listed],
-        support=np.append(1, np.exp(scores[listed[1:]] - scores[ranked[0]])),
-        drop=drops[listed],
-        agreement=np.array([agreement(split) if refits else np.nan for split in listed]),
+        n_clusters=ks[ranked],
+        support=np.exp(np.minimum(scores[ranked] - scores[best], 0) / _COARSE),
+        drop=drops[ranked],
+        agreement=agreement[ranked] if refits else np.full(len(ranked), np.nan),
     )

@@ -9,6 +9,7 @@ from scipy.sparse import coo_array, triu
 from jmcm.hierarchy.losses import LOWEST_LEVEL, LossTable
 
 _RARE_GROUP = 30
+_NO_ROWS = 1e-3  # of one observation
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,12 +20,14 @@ class Sampling:
     observation_weights: Float[np.ndarray, " m"]  # the weight of one observation in each mode
     observation_weight: float  # the same, over all the rows
     foreground: Float[np.ndarray, " m"]  # the share of each mode that is no diffuse background
+    shows_voids: bool = True  # whether an overlap of zero means that no rows lie between
 
     @classmethod
     def plain(cls, n_modes: int, observation_weight: float = 1.0) -> "Sampling":
         """For a density with no components, whose rows belong wholly to one mode each."""
         each = np.full(n_modes, observation_weight)
-        return cls(coo_array((n_modes, n_modes)), each, observation_weight, np.ones(n_modes))
+        nothing = coo_array((n_modes, n_modes))
+        return cls(nothing, each, observation_weight, np.ones(n_modes), shows_voids=False)
 
 
 def _by_owner(owners: np.ndarray, values: np.ndarray, count: int) -> list[np.ndarray]:
@@ -61,6 +64,18 @@ class Forest:
         self.edges = _by_owner(self.sides[edges].ravel(), edges.repeat(2), count)
         pools = np.column_stack([table.heights, table.weights])
         self.pools = [[own] for own in _by_owner(table.modes, pools, count)]
+        self.shows_voids = sampling.shows_voids
+        self.void = np.array([self._void_round(cluster) for cluster in range(count)])
+
+    def _void_round(self, cluster: int) -> float:
+        """Return a cluster's height over its best way out; zero if it shares rows with others."""
+        edges = self.edges[cluster]
+        if not self.shows_voids or self.shared[edges].sum() > _NO_ROWS * self.observation_weight:
+            return 0.0
+        if self.signal[cluster] ** 2 <= 2 * self.variance[cluster]:  # one row, often repeated
+            return 0.0
+        ways = self.level[edges[self.is_link[edges]]]
+        return max(self.peak[cluster] - ways.max(), 0) if len(ways) else 0.0
 
     def links(self, cluster: int) -> Int[np.ndarray, " e"]:
         return self.edges[cluster][self.is_link[self.edges[cluster]]]
@@ -118,3 +133,4 @@ class Forest:
         edges = np.concatenate([self.edges[parent], self.edges[child]])
         self.edges[parent] = edges[self.across(edges, parent) != parent]
         self.edges[child], self.pools[child] = edges[:0], []
+        self.void[parent] = self._void_round(parent)

@@ -1,29 +1,38 @@
 """The modal cluster merger."""
 
+import dataclasses
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float
 
 from jmcm.hierarchy.forest import Forest, Sampling
 from jmcm.hierarchy.losses import LossTable
-from jmcm.hierarchy.order import by_loss, by_separation, separation, tiers
+from jmcm.hierarchy.order import Merge, by_loss, by_separation, separation, tiers
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.hierarchy.voids import Ripples
 
 _FEWEST_ROWS, _FEWEST_CLIMBED = 10, 3
 _SMALL_SHARE = 0.03
 
 
 def minimum_size(
-    min_cluster_size: float | str, sizes: np.ndarray, row_weight: float, climbed: bool = False
+    min_cluster_size: float | str,
+    sizes: np.ndarray,
+    row_weight: float,
+    climbed: bool = False,
+    papers_mixture: bool = False,
 ) -> float:
     """Return the weight under which a cluster merges first, given the weights of the modes.
 
-    "auto" is ten rows, but at most 3% of the data, and half of the mode of the median row. Of
-    rows that have ``climbed`` it is three, since so few already meet by more than chance.
+    "auto" is ten rows, but at most half of the mode of the median row, and 3% of the data. The
+    paper's mixture makes modes of any few stray rows, so it does without the last. Of rows that
+    have ``climbed`` it is three, since so few already meet by more than chance.
     """
     if isinstance(min_cluster_size, str):
         usual = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf") if sizes.any() else 0
-        fewest = _FEWEST_CLIMBED if climbed else _FEWEST_ROWS
-        size = min(fewest * row_weight, _SMALL_SHARE * sizes.sum(), usual / 2)
+        size = min((_FEWEST_CLIMBED if climbed else _FEWEST_ROWS) * row_weight, usual / 2)
+        size = size if papers_mixture else min(size, _SMALL_SHARE * sizes.sum())
     else:
         size = min_cluster_size if min_cluster_size > 1 else 0
     return float(size) * (1 - 1e-6)  # a little less, because sums of weights round
@@ -54,19 +63,36 @@ def merge_modes(
 ) -> MergeTree:
     """Merge the modes of a connected graph, given their log-densities and the saddles'."""
     forest = Forest(peaks, adjacency, heights, table, sampling)
+    squared_z = _squared_z(forest, adjacency, heights)
     order = by_loss(forest, min_size) if by_loss_alone else by_separation(forest, min_size, cuts)
-    squared_z, merges, parent = _squared_z(forest, adjacency, heights), [], 0
+    tree = _recorded(forest, order, squared_z, min_size)
+    ripples = Ripples.of(tree)
+    raised = ripples.lifted(tree.separation, tree.void) > tree.separation
+    if by_loss_alone or not raised[: tree.n_large - 1].any():
+        return tree
+    forest = Forest(peaks, adjacency, heights, table, sampling)
+    tree = _recorded(forest, by_separation(forest, min_size, cuts, ripples), squared_z, min_size)
+    return dataclasses.replace(tree, separation=ripples.lifted(tree.separation, tree.void))
+
+
+def _recorded(
+    forest: Forest, order: Iterator[Merge], squared_z: np.ndarray, min_size: float
+) -> MergeTree:
+    """Make the merges of an ``order``, and return their tree."""
+    merges, parent = [], 0
     for child, link in order:
         parent, level = forest.sides[link].sum() - child, forest.level[link]
         pair, edges = np.array([child, parent]), forest.between(child, parent)
-        saddles = edges[edges < len(heights)]
+        saddles = edges[edges < len(squared_z)]
+        prominence = max(forest.peak[pair].min() - level, 0)
         merges.append(
             (
                 *pair,
                 link,
                 len(saddles),
                 forest.loss(child, level),
-                max(forest.peak[pair].min() - level, 0),
+                prominence,
+                min(forest.void[child], prominence),
                 forest.shared[edges].sum(),
                 forest.observations(pair).min(),
                 np.sqrt(squared_z[saddles].sum()),
@@ -75,9 +101,9 @@ def merge_modes(
             )
         )
         forest.absorb(child, parent, level)
-    columns = np.array(merges[::-1]).reshape(-1, 12).T
+    columns = np.array(merges[::-1]).reshape(-1, 13).T
     children, parents, saddle, n_saddles = columns[:4].astype(int)
-    loss, prominence, overlap, count, z, size, own, other = columns[4:]
+    loss, depth, void, overlap, count, z, size, own, other = columns[4:]
     founders, tier = np.append(parent, children), tiers(size, min_size)
     return MergeTree(
         order=founders,
@@ -86,13 +112,14 @@ def merge_modes(
         n_saddles=n_saddles,
         loss=loss,
         size=size,
-        prominence=prominence,
+        prominence=depth,
         z=z,
         n_occupied=1 + int(np.sum(tier > 0)),
         n_large=1 + int(np.sum(tier > 1)),
         overlap=overlap,
         n_observations=count,
-        separation=separation(own, other, prominence, overlap / sampling.observation_weight),
+        separation=separation(own, other, depth, overlap / forest.observation_weight),
+        void=void,
     )
 
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jmcm.hierarchy.forest import Forest
+from jmcm.hierarchy.voids import Ripples
 
-_UNSEEN_ROWS = 3  # the "rule of three": the 95% bound on a count that was seen to be zero
+UNSEEN_ROWS = 3  # the "rule of three": the 95% bound on a count that was seen to be zero
 _TIER = 2000  # more than the range of a float's logarithm
 
 Merge = tuple[int, int]
@@ -56,15 +57,16 @@ def separation(
     rows that lie on the border, raised to the most that a count of none could hide.
     """
     size = first * second / np.maximum(first + second, 1e-300)
-    return size**2 * np.log1p(np.minimum(prominence, 1e100) ** 2 / 2) / (overlap + _UNSEEN_ROWS)
+    return size**2 * np.log1p(np.minimum(prominence, 1e100) ** 2 / 2) / (overlap + UNSEEN_ROWS)
 
 
 def by_separation(
-    forest: Forest, min_size: float, cuts: np.ndarray | None = None
+    forest: Forest, min_size: float, cuts: np.ndarray | None = None, ripples: Ripples | None = None
 ) -> Iterator[Merge]:
     """The two neighbours that are least separated merge, the smaller into the larger.
 
-    Large clusters that any of some nested ``cuts`` of the modes keeps apart merge last.
+    Large clusters that any of some nested ``cuts`` of the modes keeps apart merge last. Islands
+    outrank any ``ripples``.
     """
     ranks = np.full(len(forest.level), np.inf)
 
@@ -74,6 +76,9 @@ def by_separation(
         prominence = np.maximum(peaks - forest.level[links], 0)
         counts = forest.counts(first), forest.counts(second)
         scores = separation(*counts, prominence, overlap / forest.observation_weight)
+        if ripples is not None:
+            smaller = np.where(forest.size[first] < forest.size[second], first, second)
+            scores = ripples.lifted(scores, np.minimum(forest.void[smaller], prominence))
         tier = tiers(np.minimum(forest.size[first], forest.size[second]), min_size)
         if cuts is not None:
             tier += (tier == 2) * np.sum(cuts[:, first] != cuts[:, second], axis=0)

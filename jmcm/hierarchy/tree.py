@@ -50,6 +50,8 @@ class MergeTree:
         How clearly the two sides stand apart, by which ``merge_order="auto"`` ranks splits.
     n_observations : array of shape (m - 1,)
         The effective number of independent rows on the side that has fewer.
+    void : array of shape (m - 1,)
+        The depth of the void round the new cluster, in nats; zero if it shares rows with others.
 
     Examples
     --------
@@ -73,6 +75,7 @@ class MergeTree:
     overlap: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
     separation: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
     n_observations: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
+    void: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
 
     def available(self, n_clusters: int) -> int:
         """Return ``n_clusters``, or with a warning the most that there are."""
@@ -98,6 +101,14 @@ class MergeTree:
         for _ in range(len(founders).bit_length()):  # each turn doubles the generations passed
             clusters = clusters[clusters]
         return clusters[np.argsort(self.order)]
+
+    def levels(self) -> np.ndarray:
+        """Return the separations as heights that never rise from the root down.
+
+        A split is at least as high as all later ones, but a small cluster's lifts no other.
+        """
+        large, small = np.split(self.separation, [self.n_large - 1])
+        return np.minimum.accumulate(np.append(np.maximum.accumulate(large[::-1])[::-1], small))
 
     def linkage(self) -> np.ndarray:
         """Return SciPy's linkage matrix over the modes; a height is a cumulative loss."""

@@ -37,6 +37,7 @@ def _from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "losses/heights": table.heights,
         "neighbours": np.empty((len(arrays["component_modes"]), 0), int),
         "certainty": np.array(_CERTAINTY_OF_VERSION_2 if local else 1.0),
+        "tree/void": np.zeros_like(arrays["tree/loss"]),
         "noise_weights": np.full(len(weight), np.nan),
     }
 

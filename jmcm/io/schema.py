@@ -48,7 +48,7 @@ _MEMBERS = {
     "tree/order": "i m",
     "tree/parent tree/saddle tree/n_saddles": "i splits",
     "tree/loss tree/size tree/prominence tree/z": "f splits",
-    "tree/overlap tree/separation tree/n_observations": "f splits",
+    "tree/overlap tree/separation tree/n_observations tree/void": "f splits",
     "tree/n_occupied tree/n_large n_clusters": "i",
     "losses/levels": "f levels",
     "losses/modes": "i pools",

@@ -56,25 +56,25 @@ def cluster_table(fitted: Fitted, profiles: Profiles, names: list[str] | None) -
 
 
 def support_table(fitted: Fitted) -> pd.DataFrame:
-    return pd.DataFrame(dataclasses.asdict(fitted.support))
+    ks = fitted.support.n_clusters
+    return pd.DataFrame(dataclasses.asdict(fitted.support) | {"finest": ks == ks.max()})
 
 
 def k_in_words(fitted: Fitted) -> str:
     """Return a sentence on the number of clusters, and on what else the data supports."""
-    k = int(fitted.n_clusters)
-    others = sorted(
-        [n for n in fitted.support.n_clusters.tolist() if n not in (1, k)][:_MOST_OTHERS]
-    )
-    if others:
+    k, supported = int(fitted.n_clusters), fitted.support.n_clusters.tolist()
+    finest = max(supported)
+    if k == finest == 1:
+        return (
+            "1 cluster: no valley in the density is deeper than chance. If you expect groups, give "
+            "their number, leave out columns that are noise, or cluster a better embedding of the "
+            "rows."
+        )
+    words = f"{k} cluster{'s' * (k > 1)}"
+    if others := sorted([n for n in supported if n not in (1, k)][:_MOST_OTHERS]):
         listed = ", ".join(map(str, others[:-1])) + " and " * (len(others) > 1) + str(others[-1])
-        verb = "are" if len(others) > 1 else "is"
-        return f"{k} cluster{'s' * (k > 1)}; {listed} {verb} also supported."
-    if k > 1:
-        return f"{k} clusters."
-    return (
-        "1 cluster: no valley in the density is deeper than chance. If you expect groups, give "
-        "their number, leave out columns that are noise, or cluster a better embedding of the rows."
-    )
+        words += f"; {listed} {'are' if len(others) > 1 else 'is'} also supported"
+    return f"{words}. The finest cut that holds up has {finest}."
 
 
 def merge_table(fitted: Fitted) -> pd.DataFrame:
@@ -91,6 +91,7 @@ def merge_table(fitted: Fitted) -> pd.DataFrame:
         "saddle": tree.saddle,
         "prominence": tree.prominence,
         "separation": tree.separation,
+        "void": tree.void,
     }
     return pd.DataFrame(facts).rename_axis("split")
 

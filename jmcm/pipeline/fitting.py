@@ -17,9 +17,11 @@ from jmcm.density.placed import PlacedMixture
 from jmcm.device.hosts import Hosts
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
-from jmcm.hierarchy.choice import Support, choose_k, may_be_poles
+from jmcm.hierarchy.choice import Support, choose_k
 from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.rare import rare_splits, wanted_cuts, with_rare_groups
+from jmcm.hierarchy.resolution import at_resolution
+from jmcm.hierarchy.structure import has_structure
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
@@ -27,7 +29,8 @@ from jmcm.labels.labeller import Labeller
 from jmcm.labels.locating import Located
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
 from jmcm.pipeline.anchors import Embedded, sample_rows
-from jmcm.pipeline.candidates import Checks, Choice, Exploration, Grown, choose_density
+from jmcm.pipeline.candidates import Checks, Choice, choose_density
+from jmcm.pipeline.exploration import Exploration, Grown
 from jmcm.pipeline.growing import examiner, grown_if_needed, without_rows
 from jmcm.pipeline.mapping import merge_rows, tree_of
 from jmcm.pipeline.metric import choose_embedding, on_sphere
@@ -152,25 +155,26 @@ def _labelled(fitted: Fitted, source: Source, located: Located, context: FitCont
     return with_noise_counted(fitted, source, located.modes, fitted.row_modes, context.hosts)
 
 
+def structure_in(tree: MergeTree, dip: float, summary: Summary, context: FitContext) -> bool:
+    return has_structure(tree, dip, context.on_sphere and can_show_a_dip(summary))
+
+
 def settle_k(
     choice: Choice, tree: MergeTree, table: LossTable, checks: Checks, context: FitContext
 ) -> tuple[MergeTree, Support]:
     """Choose k. Unless it is given, rare groups then move up the tree to join that cut."""
-    # The refits are the first host's, and fit its modes alone.
-    alone, settings = context.hosts.alone or jax.process_index() == 0, context.settings
-    rare = rare_splits(tree, table.weights.sum(), choice.summary.observation_weight)
-    refits = checks.refits if alone else ()
-    support = context.hosts.agree(
-        choose_k(tree, checks.dip, refits, int(rare.sum()), choice.summary.climbed)
-    )
-    k = int(support.n_clusters[0])
-    doubted = context.on_sphere and k == 2 and can_show_a_dip(choice.summary)
-    if doubted and not settings.n_clusters and context.hosts.agree(may_be_poles(tree, checks.dip)):
-        return tree, Support.one_cluster()
+    settings, summary, total = context.settings, choice.summary, table.weights.sum()
+    support = Support.one_cluster()
+    if structure_in(tree, checks.dip, summary, context):
+        # The refits are the first host's, and fit its modes alone.
+        refits = checks.refits if context.hosts.alone or jax.process_index() == 0 else ()
+        support = choose_k(tree, refits, summary, choice.found.observation_weight)
+    support = context.hosts.agree(support)
+    k, rare = int(support.n_clusters[0]), rare_splits(tree, total, summary.observation_weight)
     if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
         return tree, support
     cuts = wanted_cuts(tree, k, rare)
-    tree = tree_of(choice.found, table, choice.summary, context, cuts)
+    tree = tree_of(dataclasses.replace(choice.found, cuts=cuts), table, summary, context)
     return tree, with_rare_groups(support, rare, tree, cuts)
 
 
@@ -204,6 +208,7 @@ def assemble(
         PlacedMixture(found.mixture, found.neighbours, context.engine),
         np.argsort(tree.order),
     )
+    chosen = at_resolution(tree, int(support.n_clusters[0]), settings.resolution)
     background = Background.none(placed.local)
     if threshold == "auto" and summary.climbed:
         threshold = _REMOTE_ENOUGH
@@ -223,7 +228,7 @@ def assemble(
         tree=dataclasses.replace(tree, order=np.arange(len(tree.order))),
         component_modes=numbers[found.component_modes],
         losses=dataclasses.replace(table, modes=numbers[table.modes]),
-        n_clusters=tree.available(settings.n_clusters or int(support.n_clusters[0])),
+        n_clusters=tree.available(settings.n_clusters or chosen),
         support=support,
         path=choice.path,
         weight_at_search=summary.weights.sum(),

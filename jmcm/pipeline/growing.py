@@ -10,7 +10,7 @@ from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.neighbourhoods import MOST_DENSE
 from jmcm.density.placed import PlacedMixture
 from jmcm.exceptions import ClusteringWarning
-from jmcm.pipeline.candidates import Exploration, Grow, Grown
+from jmcm.pipeline.exploration import Exploration, Grow, Grown
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.sample import Sample

@@ -50,11 +50,14 @@ class MixtureMap:
     observation_weights: Float[np.ndarray, " m"]
     observation_weight: float
     foreground: Float[np.ndarray, " m"]
+    shows_voids: bool
+    cuts: Int[np.ndarray, "c m"] | None = None  # nested partitions, which the tree must keep
 
     @property
     def sampling(self) -> Sampling:
         overlap = coo_array((self.overlap, tuple(self.sharing)), (len(self.foreground),) * 2)
-        return Sampling(overlap, self.observation_weights, self.observation_weight, self.foreground)
+        weights = self.observation_weights, self.observation_weight
+        return Sampling(overlap, *weights, self.foreground, self.shows_voids)
 
 
 def _accept_tops(_starts: np.ndarray, ends: Search) -> tuple[Search, np.ndarray, np.ndarray]:
@@ -148,6 +151,7 @@ def map_mixture(
         ),
         observation_weight=evidence.observation_weight,
         foreground=by_mode(worth, 1),
+        shows_voids=not summary.climbed,  # The climb digs its own.
     )
 
 
@@ -174,17 +178,17 @@ def merge_rows(
 
 
 def tree_of(
-    found: MixtureMap,
-    table: LossTable,
-    summary: Summary,
-    context: FitContext,
-    cuts: np.ndarray | None = None,
+    found: MixtureMap, table: LossTable, summary: Summary, context: FitContext
 ) -> MergeTree:
     settings, graph = context.settings, found.graph
     with context.timing("merging"):
         sizes = table.sizes(len(graph.modes))
         min_size = minimum_size(
-            settings.min_cluster_size, sizes, summary.row_weight, summary.climbed
+            settings.min_cluster_size,
+            sizes,
+            summary.row_weight,
+            summary.climbed,
+            settings.papers_mixture,
         )
         return merge_modes(
             graph.mode_log_density,
@@ -194,7 +198,7 @@ def tree_of(
             found.sampling,
             min_size,
             settings.merge_order == "loss",
-            cuts,
+            found.cuts,
         )
 
 

@@ -9,7 +9,7 @@ from jmcm.density.shared.mixture import Mixture
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.pipeline.anchors import sample_rows
-from jmcm.pipeline.candidates import search_mixtures, warn_unless_converged
+from jmcm.pipeline.exploration import search_mixtures, warn_unless_converged
 from jmcm.pipeline.fitting import choose_coordinates, summarise_in
 from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.rows.source import Source

@@ -10,6 +10,7 @@ import numpy as np
 
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
+from jmcm.rows.validation import refuse_both
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Settings:
     """The parameters of ``MCM`` that shape a fit, already validated."""
 
     n_clusters: int | None = None
+    resolution: float = 1.0
     covariance: str = "auto"
     metric: str = "auto"
     standardize: bool | str = "auto"
@@ -33,6 +35,8 @@ class Settings:
     progress: bool = False
 
     def __post_init__(self) -> None:
+        if self.resolution != 1:
+            refuse_both(self.n_clusters, self.resolution)
         if self.covariance == "local" and self.bandwidth != "auto":
             raise ValueError(
                 f"bandwidth={self.bandwidth!r} asks for the paper's mixture, whose components "

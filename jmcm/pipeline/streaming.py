@@ -18,14 +18,15 @@ from jmcm.device.hosts import Hosts
 from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
-from jmcm.hierarchy.choice import has_structure
 from jmcm.labels.labeller import Labeller
 from jmcm.pipeline.anchors import pooled_embedding, sample_rows
-from jmcm.pipeline.candidates import Choice, Exploration, Grow, Grown, choose_density, first_dip
+from jmcm.pipeline.candidates import Choice, choose_density
+from jmcm.pipeline.exploration import Exploration, Grow, Grown
 from jmcm.pipeline.fitting import (
     assemble,
     behind,
     settle_k,
+    structure_in,
     summarise_in,
     with_noise_counted,
     with_rows,
@@ -34,6 +35,7 @@ from jmcm.pipeline.growing import examiner, grow_mixture, without_rows
 from jmcm.pipeline.mapping import map_mixture, merge_summary
 from jmcm.pipeline.metric import on_sphere
 from jmcm.pipeline.settings import FitContext
+from jmcm.pipeline.starts import first_dip
 from jmcm.progress import Report
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
@@ -165,7 +167,7 @@ def _after_refining(
     found = map_mixture(mixture, bool(fitted.path.shared[fitted.path.chosen][0]), summary, context)
     choice = Choice(fitted.frame, summary, found, fitted.path)
     tree, table, located = merge_summary(found, summary, context)
-    structured = has_structure(tree, first_dip(tree, located.modes, summary))
+    structured = structure_in(tree, first_dip(tree, located.modes, summary), summary, context)
     choice, tree, table, structured = context.hosts.agree((choice, tree, table, structured))
     wanted = context.settings.n_clusters or fitted.support.n_clusters[0]
     if tree.n_occupied < wanted or (not context.settings.n_clusters and structured != (wanted > 1)):

@@ -1,4 +1,4 @@
-"""The merge tree, in units of log-likelihood."""
+"""The merge tree, in separations or in units of log-likelihood."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from scipy.cluster.hierarchy import leaves_list
 
 from jmcm.any_density.clustering import DensityClustering
 from jmcm.estimator import MCM
+from jmcm.hierarchy.tree import MergeTree
 from jmcm.plot._style import INK, axes_or_new, badge, cluster_colors, loss_axis, note, tree_and_cut
 
 _MOST_NAMED_MODES = 24
@@ -16,28 +17,53 @@ _NUMBERS_PER_LINE = 22
 _LINES = 4
 
 
+def _heights(
+    clustering: MCM | DensityClustering, tree: MergeTree, height: str
+) -> tuple[np.ndarray, str]:
+    """Return the height of each merge, from the first, and the name of that quantity."""
+    if height not in ("auto", "separation", "loss"):
+        raise ValueError(f'height must be "auto", "separation" or "loss", not {height!r}.')
+    by_loss = (
+        clustering.merge_order == "loss" if isinstance(clustering, MCM) else clustering.by_loss
+    )
+    if height == "loss" or (height == "auto" and by_loss):
+        return tree.linkage()[:, 2], "cumulative loss of log-likelihood"
+    return tree.levels()[::-1], "separation"
+
+
 def dendrogram(
-    clustering: MCM | DensityClustering, n_clusters: int | None = None, *, ax: Axes | None = None
+    clustering: MCM | DensityClustering,
+    n_clusters: int | None = None,
+    *,
+    height: str = "auto",
+    ax: Axes | None = None,
 ) -> Axes:
-    """Draw the cumulative loss of log-likelihood at each merge, and the cut at ``n_clusters``.
+    """Draw the merge tree, and the cut at ``n_clusters``.
+
+    ``height`` is "separation", or "loss" for the paper's cumulative loss of log-likelihood, which
+    is flat in many dimensions. "auto" is the one that ranked the merges.
 
     Examples
     --------
     >>> import jmcm
     >>> X, _ = jmcm.datasets.make_circles(random_state=0)
-    >>> jmcm.plot.dendrogram(jmcm.MCM(n_clusters=3).fit(X)).get_ylabel()
+    >>> est = jmcm.MCM(n_clusters=3).fit(X)
+    >>> jmcm.plot.dendrogram(est).get_ylabel()
+    'separation'
+    >>> jmcm.plot.dendrogram(est, height="loss").get_ylabel()
     'cumulative loss of log-likelihood'
     """
     tree, k = tree_and_cut(clustering, n_clusters)
+    heights, label = _heights(clustering, tree, height)
     ax, linkage, clusters = axes_or_new(ax), tree.linkage(), tree.cut(k)
-    n_modes, height = len(clusters), "cumulative loss of log-likelihood"
+    n_modes = len(clusters)
     if n_modes == 1:
-        ax.set(xlabel="mode", ylabel=height)
+        ax.set(xlabel="mode", ylabel=label)
         note(ax, "The density has one mode, so there is nothing to merge.")
         return ax
     leaves = leaves_list(linkage)
     x = np.append(np.argsort(leaves), np.zeros(n_modes - 1))
-    y = np.append(np.zeros(n_modes), linkage[:, 2])
+    y = np.append(np.zeros(n_modes), heights)
     node_clusters = np.append(clusters, np.full(n_modes - 1, -1))
     lines, owners = [], []
     for node, pair in enumerate(linkage[:, :2].astype(int), n_modes):
@@ -53,7 +79,7 @@ def dendrogram(
         LineCollection(lines, colors=cluster_colors(owners), linewidths=width, capstyle="round")
     )
     ax.scatter(x[:n_modes], y[:n_modes], (3 * width) ** 2, cluster_colors(clusters), clip_on=False)
-    loss_axis(ax, y.max(), height)
+    loss_axis(ax, y.max(), label)
     if k > 1:
         level = np.expm1(np.log1p(y[[-k, 1 - k]]).mean())
         ax.axhline(level, color=INK, linestyle="--", linewidth=1, label=f"cut at {k} clusters")

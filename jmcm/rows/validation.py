@@ -50,6 +50,7 @@ _COUNT: _Rule = (_is_count, "an integer of at least 1")
 _OPTIONAL_COUNT: _Rule = (lambda v: v is None or _is_count(v), "None or an integer of at least 1")
 _RULES: dict[str, _Rule] = {
     "n_clusters": _OPTIONAL_COUNT,
+    "resolution": (lambda v: _is_number(v, 0), "a positive number"),
     "bandwidth": (
         lambda v: _is_word(v, "auto", "aicc") or _is_number(v, 0),
         '"auto", "aicc" or a positive number',
@@ -99,6 +100,14 @@ _RULES: dict[str, _Rule] = {
         "None, an integer from 0 to 2**32 - 1, a NumPy generator or a JAX key",
     ),
 }
+
+
+def refuse_both(n_clusters: int | None, resolution: float) -> None:
+    if n_clusters is not None:
+        raise ValueError(
+            f"n_clusters={n_clusters} and resolution={resolution:g} both set the number of "
+            "clusters. Give one of them."
+        )
 
 
 def check_parameters(parameters: Mapping[str, Any]) -> None:

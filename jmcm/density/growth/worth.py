@@ -15,9 +15,9 @@ from jmcm.density.local.em import RIDGE
 from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.neighbourhoods import MOST_DENSE
 
-_FEWEST_ROWS = 4
+FEWEST_ROWS = 4
 _MARKUP = 2
-_NEW_PEAK = 3  # nats
+NEW_PEAK = 3  # nats
 _MUCH = 0.002  # nats a row, times d³: in many dimensions, components are dear and seldom needed
 # Shares of the price and of that gain: curves need finer tiling than a good estimate does.
 _IN_THE_PLANE = 0.5, 0.25
@@ -64,7 +64,7 @@ class Trials:
         """Return the pairs that make a new peak, and gain more than halving a curve would."""
         of_a_curve = np.minimum(self.ridge_gains, self.pairs.centres.shape[-1] * np.log(2))
         gains = self.gains - np.sum(self.masses * of_a_curve, axis=2)
-        return (gains > bar * _MARKUP * self.prices) & (self.prominences > bar * _NEW_PEAK)
+        return (gains > bar * _MARKUP * self.prices) & (self.prominences > bar * NEW_PEAK)
 
     def worthwhile(self, crowded: bool, bar: float = 1) -> Bool[np.ndarray, "s r"]:
         """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high.
@@ -79,10 +79,10 @@ class Trials:
 
     def best(self, crowded: bool) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:
         """Return the pair to keep for each parent, and its profit; zero if none is worth it."""
-        ample = self.counts.min(axis=2) >= _FEWEST_ROWS - 0.5
+        ample = self.counts.min(axis=2) >= FEWEST_ROWS - 0.5
         profits = np.where(self.worthwhile(crowded) & ample, self.gains - self.prices, 0)
         # A new peak goes first, or halving its parent might cut through it.
-        peaked = (profits > 0) & (self.prominences > _NEW_PEAK)
+        peaked = (profits > 0) & (self.prominences > NEW_PEAK)
         profits = np.where(peaked | ~peaked.any(axis=1, keepdims=True), profits, 0)
         if crowded:
             # Among thousands of groups, peeling one off in each round would take too many rounds.

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jmcm._types import Points
 from jmcm.density.candidate import N_REFITS, Candidate
 from jmcm.density.local.fit import LocalFitter
 from jmcm.progress import Report
@@ -39,7 +40,7 @@ class CoverPath:
                 break
         self.count = min(math.ceil(_SPARE * count), self.most)
         report(0.5, f"{self.count:,} components")
-        self.tried.append(self._fit(self.seeding))
+        self.tried.append(self.fitter.fit(self._seeds(self.seeding)))
         return self.tried[-1]
 
     def finer(self, _best: Candidate) -> Iterator[Candidate]:
@@ -53,12 +54,11 @@ class CoverPath:
             yield self.tried[-1]
 
     def refits(self, _best: Candidate) -> list[Candidate]:
-        return [self._fit(self._new_seeding()) for _ in range(N_REFITS)]
+        return self.fitter.fit_each([self._seeds(self._new_seeding()) for _ in range(N_REFITS)])
 
     def _new_seeding(self) -> Seeding:
         return Seeding(self.summary.points, self.summary.weights, self.rng)
 
-    def _fit(self, seeding: Seeding) -> Candidate:
+    def _seeds(self, seeding: Seeding) -> Points:
         seeding.first(self.count)
-        seeds = seeding.reaching(_ASTRAY * self.wanted, self.most)
-        return self.fitter.fit(seeding.points[seeds])
+        return seeding.points[seeding.reaching(_ASTRAY * self.wanted, self.most)]

@@ -1,6 +1,8 @@
 """Fitting one mixture with local covariances, and scoring it."""
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,8 +22,8 @@ from jmcm.summary.summary import Summary
 
 _STEPS_PER_CALL = 6
 _K_MEANS_STEPS = 3
-_FEWEST_CALLS = 2
-_COMPONENT_CALLS = 40  # a few components need many steps to find their shapes; many need few
+_FEWEST_CALLS, _MOST_CALLS = 2, 10
+_COMPONENT_CALLS = 96  # a few components need many steps to find their shapes; many need few
 MOST_EXTRA_CALLS = 20
 _SETTLED = 0.004  # nats for each row and axis, in one step
 _MANY_ROWS = 2048
@@ -43,28 +45,41 @@ class LocalFitter:
 
     def fit(self, seeds: Points, tied: bool = False) -> Candidate:
         """Start from k-means at ``seeds``. If ``tied``, all components share one covariance."""
+        return self._launch(seeds, tied)()
+
+    def fit_each(self, starts: Sequence[Points], tied: bool = False) -> list[Candidate]:
+        """Queue the steps of every start on the devices, and only then wait for the first."""
+        return [finish() for finish in [self._launch(seeds, tied) for seeds in starts]]
+
+    def _launch(self, seeds: Points, tied: bool) -> Callable[[], Candidate]:
+        """Queue the planned steps, and return a function that waits for them and goes on."""
         (count, d), engine = seeds.shape, self.engine
         slots, tiling = self._tiled(seeds)
         ones, spheres = np.ones(slots), np.broadcast_to(np.eye(d), (slots, d, d))
         start = Moments(pad(ones[:count], slots, 0), ones, pad(seeds, slots), spheres)
         moments, options = engine.share((start, Options(1.0 - self.diagonal, tied)))
         layout = Layout.of(tiling, self.points, self.exact, engine)
+        call = functools.partial(em_kernel, layout, self.points, tiling)
+        planned = call(moments, self.opening, options)
         # The blur of climbed points decides most of each shape, and leaves little to find.
-        calls = max(_FEWEST_CALLS, round(_COMPONENT_CALLS / max(count, 4)))
-        planned = 1 if self.summary.climbed else calls
-        for call in range(planned + MOST_EXTRA_CALLS):
-            steps = self.soft if call else self.opening
-            results = em_kernel(layout, self.points, tiling, moments, steps, options)
-            moments = results[0].moments
-            if call + 1 >= planned:
+        calls = min(max(_COMPONENT_CALLS // count, _FEWEST_CALLS), _MOST_CALLS)
+        for _ in range(0 if self.summary.climbed else calls - 1):
+            planned = call(planned[0].moments, self.soft, options)
+
+        def finish() -> Candidate:
+            results = planned
+            for extra in range(MOST_EXTRA_CALLS + 1):
+                results = call(results[0].moments, self.soft, options) if extra else results
                 last, history = engine.fetch(results)
                 if converged := self.settled(history):
                     break
-        if self.must_start_again(last.moments, history):
-            return self.fit(seeds, tied)
-        live = np.isfinite(last.mixture.log_weights)
-        each = last.moments.observation_weights[live]
-        return self.assess(last.mixture.take(live), each, float(history[-1]), converged, tied)
+            if layout.exact != self.exact or self.must_start_again(last.moments, history):
+                return self.fit(seeds, tied)
+            live = np.isfinite(last.mixture.log_weights)
+            each = last.moments.observation_weights[live]
+            return self.assess(last.mixture.take(live), each, float(history[-1]), converged, tied)
+
+        return finish
 
     def _tiled(self, seeds: Points) -> tuple[int, Tiling]:
         """Return a padded number of components, and which of them each point meets."""

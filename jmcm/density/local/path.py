@@ -15,13 +15,11 @@ from jmcm.summary.seeding import Seeding
 
 _COUNTS = (4, 6, 8, 16, 32, 64, 128, 256, 512, 1024)
 MOST_FINER = _COUNTS[-1]
-_FIRST_COUNT = 16
 _SURELY_TRIED = 64
-_STUCK = 0.1  # nats for each row and axis
 _ROWS_PER_COMPONENT = 2.5
 _WORTH_DOUBLING = 0.04  # nats for each row and axis
-# Halving a thin curve's components gains log 2 for ever, so where rows run short it must gain more.
-_FEW_ROWS_EACH, _MORE_THAN_A_CURVE = 10, 1.0
+# Halving a thin curve's components gains log 2 for ever, so where rows run short it must gain a nat.
+_FEW_ROWS_EACH = 20
 # Of the penalty: curves need finer tiling than a good estimate of their density does.
 _REMITTED_IN_THE_PLANE = 1 / 3
 
@@ -54,19 +52,17 @@ class LocalPath:
         n, d = self.summary.points.shape
         most = max(min(int(self.summary.counts.sum() / _ROWS_PER_COMPONENT), n, MOST_DENSE), 1)
         counts = sorted({min(count, most) for count in _COUNTS})
-        first = int(np.searchsorted(counts, min(_FIRST_COUNT, most)))
+        first = int(np.searchsorted(counts, min(_SURELY_TRIED // 4, most)))
         for count in counts[first:]:
             report(count / (2 * most), f"{count} components")
             before = max(map(self._merit, self.tried), default=-math.inf)
-            worth = _WORTH_DOUBLING * d
-            if count > _SURELY_TRIED and n < _FEW_ROWS_EACH * 2 * count:
-                worth = max(worth, _MORE_THAN_A_CURVE)
-            gained = self._merit(self._fit(count)) > before + worth
+            thin = count > _SURELY_TRIED and n < _FEW_ROWS_EACH * count
+            gained = self._merit(self._fit(count)) > before + max(_WORTH_DOUBLING * d, thin)
             if not gained and count >= max(math.sqrt(2 * n), _SURELY_TRIED):
                 break
             self.cut_short = count == MOST_DENSE
         for position in reversed(range(first)):
-            if self.counts[self._leader()] <= counts[min(position + 2, first)]:
+            if self.counts[self._leader()] <= counts[position + 1]:
                 self._fit(counts[position])
         if self.may_tie and not self.cut_short and self._might_gain_by_tying(self._leader()):
             self._fit(self.counts[self._leader()], tied=True)
@@ -104,9 +100,10 @@ class LocalPath:
         """Return mixtures of the same size and kind from other seeds."""
         summary, count = self.summary, self.counts[fit]
         seedings = [Seeding(summary.points, summary.weights, self.rng) for _ in range(N_REFITS)]
-        refits = [self.fitter.fit(_seeds(s, count, fit.shared), fit.shared) for s in seedings]
+        starts = [_seeds(seeding, count, fit.shared) for seeding in seedings]
+        refits = self.fitter.fit_each(starts, fit.shared)
         # A start that missed a group ends far below the others, and says nothing of the cuts.
-        least = max(other.log_likelihood for other in refits) - _STUCK * summary.n_features
+        least = max(other.log_likelihood for other in refits) - _WORTH_DOUBLING * summary.n_features
         return [other for other in refits if other.log_likelihood >= least]
 
     def _fit(self, count: int, tied: bool = False) -> Candidate:

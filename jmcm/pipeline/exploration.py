@@ -1,0 +1,83 @@
+"""Trying mixtures of the kind that the settings ask for, from few components to many."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+from jmcm.coordinates.frame import Frame
+from jmcm.density.candidate import Candidate
+from jmcm.density.local.cover import CoverPath
+from jmcm.density.local.fit import LocalFitter
+from jmcm.density.local.path import LocalPath
+from jmcm.density.shared.fit import Fitter
+from jmcm.density.shared.path import SharedPath
+from jmcm.density.shared.tilt import tilt_of_components
+from jmcm.exceptions import ClusteringWarning
+from jmcm.pipeline.settings import FitContext
+from jmcm.progress import Report, silent
+from jmcm.summary.summary import Summary
+from jmcm.summary.tilt import tilt, tilt_of_cells
+
+
+@dataclasses.dataclass(frozen=True)
+class Exploration:
+    """The mixtures that were tried on a summary, in a frame that the search may have turned."""
+
+    frame: Frame
+    summary: Summary
+    path: LocalPath | CoverPath | SharedPath
+    best: Candidate
+    cut_short: bool  # whether the summary asked for more components than were tried
+
+
+@dataclasses.dataclass(frozen=True)
+class Grown:
+    """The mixture that all the rows asked for."""
+
+    fit: Candidate
+    evidence: Summary  # what it was fitted on
+    summary: Summary  # the part of that which the model keeps
+
+
+Grow = Callable[[Exploration, Report], Grown]
+
+
+def search_mixtures(
+    frame: Frame,
+    working_length: float,
+    summary: Summary,
+    context: FitContext,
+    report: Report = silent,
+    may_turn: bool = True,
+) -> Exploration:
+    """Fit the kind that the settings ask for."""
+    settings, engine, rng = context.settings, context.engine, context.rng
+    if summary.climbed:
+        fitter = LocalFitter(summary, None, not settings.decorrelate, engine)
+        cover = CoverPath(fitter, rng)
+        return Exploration(frame, summary, cover, cover.best(report), False)
+    may_turn &= settings.decorrelate and frame.periods is None
+    if not settings.papers_mixture:
+        if may_turn and (axes := tilt_of_cells(summary, rng)) is not None:
+            frame, summary = frame.turned(axes), tilt(summary, axes)
+        fitter = LocalFitter(summary, frame.periods, not settings.decorrelate, engine)
+        local = LocalPath(fitter, settings.covariance == "auto", rng)
+        return Exploration(frame, summary, local, local.best(report), local.cut_short)
+
+    bandwidth = None if isinstance(settings.bandwidth, str) else settings.bandwidth / working_length
+    path = SharedPath(Fitter(summary, engine, rng), bandwidth)
+    best = path.best(report)
+    if may_turn and (axes := tilt_of_components(path.tried, best, summary, engine)) is not None:
+        frame, summary = frame.turned(axes), tilt(summary, axes)
+        path = SharedPath(Fitter(summary, engine, rng), bandwidth)
+        best = path.best(report)
+    return Exploration(frame, summary, path, best, False)
+
+
+def warn_unless_converged(fit: Candidate) -> None:
+    if not fit.converged:
+        warnings.warn(
+            "The mixture was still improving at the limit on its steps, or on its components.",
+            ClusteringWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,50 @@
+"""More clusters than a tree has: a finer mixture, which keeps that tree's splits at its top."""
+
+import dataclasses
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from jmcm.density.candidate import Candidate
+from jmcm.density.local.path import MOST_FINER
+from jmcm.pipeline.exploration import Exploration
+from jmcm.pipeline.mapping import map_mixture
+from jmcm.pipeline.settings import FitContext
+from jmcm.pipeline.starts import Start
+from jmcm.progress import Report
+from jmcm.summary.summary import Summary
+
+_AMPLE_MODES = 3  # times k; with that many, a finer mixture would only add small ones
+
+
+def _under(coarse: Start, fine: Start, summary: Summary, context: FitContext) -> Start:
+    """Merge ``fine`` again, each mode within the clusters of ``coarse`` that hold most of it."""
+    tree, count = coarse.tree, coarse.tree.n_large
+    if count == 1:
+        return fine
+    places = fine.modes.astype(int), tree.cut(count)[coarse.modes]
+    homes = coo_array((summary.weights, places), (len(fine.tree.order), count)).toarray().argmax(1)
+    cuts = np.array([tree.cut(k)[tree.order[homes]] for k in range(2, count + 1)])
+    return Start.of(fine.fit, dataclasses.replace(fine.found, cuts=cuts), summary, context)
+
+
+def refined(
+    coarse: Start, search: Exploration, summary: Summary, context: FitContext, report: Report
+) -> tuple[Start, dict[Candidate, int]]:
+    """Return the coarsest mixture that has k clusters, and the modes in each that was tried."""
+    k, tried = context.settings.n_clusters or 1, [coarse]
+    grown = coarse.fit.n_components if summary is not search.summary or search.cut_short else 0
+
+    def wanting(start: Start) -> bool:
+        few = start.tree.n_large < k and start.tree.n_occupied < _AMPLE_MODES * k
+        return few and start.fit.n_components <= MOST_FINER
+
+    if context.settings.bandwidth == "auto" and wanting(coarse):
+        for fit in (fit for fit in search.path.finer(search.best) if fit.n_components > grown):
+            found = map_mixture(fit.mixture, fit.shared, summary, context, search.summary, report)
+            tried.append(Start.of(fit, found, summary, context))
+            if not wanting(tried[-1]):
+                break
+    best = max(tried, key=lambda start: (min(start.tree.n_occupied, k), min(start.tree.n_large, k)))
+    n_modes = {start.fit: len(start.tree.order) for start in tried}
+    return best if best is coarse else _under(coarse, best, summary, context), n_modes
