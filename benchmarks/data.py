@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics.cluster import contingency_matrix
 from sklearn.preprocessing import normalize
 
 Labelled = tuple[np.ndarray, np.ndarray]
@@ -198,6 +200,13 @@ def n_classes(truth: np.ndarray) -> int:
 def ari(truth: np.ndarray, labels: np.ndarray) -> float:
     """Return the adjusted Rand index over the rows that are not noise."""
     return float(adjusted_rand_score(truth[truth > 0], labels[truth > 0]))
+
+
+def mean_f1(truth: np.ndarray, labels: np.ndarray) -> float:
+    """Return the mean F1 of the classes, each matched with a cluster of its own, or with none."""
+    table = contingency_matrix(truth[truth > 0], labels[truth > 0])
+    scores = 2 * table / (table.sum(axis=0) + table.sum(axis=1)[:, None])
+    return float(scores[linear_sum_assignment(scores, maximize=True)].sum() / len(table))
 
 
 def best_f1(members: np.ndarray, labels: np.ndarray) -> float:

@@ -61,6 +61,24 @@ def surfaces(rng: _Generator) -> _Groups:
     return [*sheds, *(walls([5 + 9 * i, 8, 0], [0.2, 0.2, 5], 120) for i in range(2))], None
 
 
+def poles_beside_a_wall(rng: _Generator) -> _Groups:
+    """A scanned street, in which a long, thin wall holds half of the rows."""
+
+    def box(corner: list[float], size: list[float], count: int) -> np.ndarray:
+        points = rng.uniform(size=(count, 3))
+        points[np.arange(count), rng.integers(3, size=count)] = rng.integers(2, size=count)
+        return rng.normal(corner + points * size, 0.02)
+
+    vans = [box([9 * i, 0, 0], [4, 2, 1.5], 500 - 100 * i) for i in range(3)]
+    poles = [box([3 + 8 * i, 6, 0], [0.2, 0.2, 4], 90) for i in range(3)]
+    return [*vans, *poles, box([0, 11, 0], [24, 0.2, 4], 1500)], None
+
+
+def specks_beside_a_ring(rng: _Generator) -> _Groups:
+    ring = _arc(rng, np.full(3000, 10), rng.uniform(0, 2 * np.pi, 3000), 0.4)
+    return [ring, *(rng.normal(c, 0.3, (30, 2)) for c in ([0, 0], [17, 0], [0, 17]))], None
+
+
 def spots_in_background(rng: _Generator) -> _Groups:
     centres = rng.uniform(-4, 4, (6, 2)) + 30 * np.indices((3, 2)).reshape(2, -1).T + [15, 30]
     return [rng.normal(c, 0.7, (60, 2)) for c in centres], rng.uniform(0, 90, (2500, 2))
@@ -74,7 +92,8 @@ FAMILIES: dict[str, Callable[[_Generator], _Groups]] = {
     family.__name__: family
     for family in (
         *(curve_beside_blobs, sparse_round_dense, dotted_rings, spirals, chained_blobs),
-        *(unequal_widths, surfaces, spots_in_background, grid),
+        *(unequal_widths, surfaces, poles_beside_a_wall, specks_beside_a_ring),
+        *(spots_in_background, grid),
     )
 }
 

@@ -65,10 +65,14 @@ def _own_scores(
             )
             labellings = {"jmcm": told.labels_, "cut(k)": free.cut(k), "no k": free.labels_}
             scores.append({name: data.ari(y, labels) for name, labels in labellings.items()})
+            for name, cut in (("F1", free.n_clusters_), ("F1, finest", free.finest_k_)):
+                scores[-1][name] = data.mean_f1(y, free.cut(cut))
             times.append({"jmcm": seconds, "no k": alone})
-            chosen.append(str(free.n_clusters_))
-    means = pd.DataFrame(scores).mean().to_dict()
-    return {"k chosen": ", ".join(chosen)} | means, pd.DataFrame(times).min().to_dict()
+            chosen.append((free.n_clusters_, free.finest_k_))
+    (usual, finest), table = np.transpose(chosen), pd.DataFrame(scores)
+    ks = {"k chosen": ", ".join(map(str, usual)), "finest": ", ".join(map(str, finest))}
+    spread = {"range": np.ptp(table["jmcm"]), "unsteady": bool(max(usual) > 1.5 * min(usual))}
+    return ks | table.mean().to_dict() | spread, pd.DataFrame(times).min().to_dict()
 
 
 def compare(
@@ -92,3 +96,4 @@ def compare(
         table = pd.DataFrame(rows)
         means = table.select_dtypes(float).mean().to_dict()
         show(title, pd.DataFrame([*rows, {"set": "mean"} | means]).convert_dtypes())
+    print(f"\nk varies by more than half on {table['unsteady'].sum()} of {len(table)} sets.")

@@ -19,7 +19,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
         "bandwidth": "aicc",
         "standardize": True,
         "merge_order": "loss",
-        "min_cluster_size": 1,
+        "min_cluster_size": 10,
         "n_dimensions": None,
         "unskew": False,
         "decorrelate": False,

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jmcm
+from benchmarks.studies import SETTINGS
 from tests.helpers import ari
 
 
@@ -17,7 +18,7 @@ def test_generated_studies(make, k, least):
 
 
 @pytest.mark.parametrize(
-    "name, k, least", [("olive", 3, 0.99), ("wireless", 4, 0.87), ("t4_8k", 6, 0.99)]
+    "name, k, least", [("olive", 3, 0.99), ("wireless", 4, 0.92), ("t4_8k", 6, 0.99)]
 )
 @pytest.mark.parametrize("given", [True, False])
 def test_real_studies(public_data, name, k, least, given):
@@ -31,6 +32,30 @@ def test_real_studies(public_data, name, k, least, given):
 def test_the_papers_mixture_gives_the_papers_figure_on_wireless(public_data):
     X, y = public_data.wireless()
     assert public_data.ari(y, jmcm.MCM(4, covariance="shared").fit_predict(X)) >= 0.92
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", ["paper's rules", '"aicc"'])
+def test_the_papers_settings_label_wireless_from_200_rows(public_data, settings):
+    (X, y), scores = public_data.wireless(), []
+    for seed in range(20):
+        fitted, rest = np.split(np.random.default_rng(seed).permutation(len(X)), [200])
+        est = jmcm.MCM(4, **SETTINGS[settings]).fit(X[fitted])
+        scores.append(ari(y[rest], est.predict(X[rest])))
+    assert np.mean(scores) > 0.88
+
+
+def test_the_papers_full_settings_give_its_figure_on_the_olive_oils(public_data):
+    X, y = public_data.olive()
+    assert ari(y, jmcm.MCM(3, **SETTINGS["paper's rules"]).fit_predict(X)) > 0.99
+
+
+def test_wireless_has_four_rooms_on_ten_seeds(public_data):
+    X, y = public_data.wireless()
+    fits = [jmcm.MCM(random_state=seed).fit(X) for seed in range(10)]
+    scores = [ari(y, est.labels_) for est in fits]
+    assert {est.n_clusters_ for est in fits} == {4}
+    assert min(scores) >= 0.88 and np.mean(scores) >= 0.91
 
 
 @pytest.mark.parametrize("name", ["sipu_spiral", "sipu_jain", "fcps_wingnut"])

@@ -8,15 +8,14 @@ from jaxtyping import Float
 
 from jmcm._types import Weights
 from jmcm.coordinates.frame import Frame
-from jmcm.coordinates.units import share_a_unit
+from jmcm.coordinates.units import AUTO_DIMENSIONS, share_a_unit
 from jmcm.coordinates.warp import choose_warp
 from jmcm.device.precision import FAR, working_dtype
 from jmcm.exceptions import ClusteringWarning
 from jmcm.rows.sample import Sample
 from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
 
-AUTO_DIMENSIONS = 16
-_ROWS_PER_DIMENSION = 10
+ROWS_PER_DIMENSION = 10
 _FLAT_SPECTRUM = 0.5
 _TAIL = 0.01
 _MOST_COMPARED = 2048
@@ -95,7 +94,7 @@ def _dimensions_to_keep(
         return None if n_dimensions is None else (n_dimensions, n_dimensions)
     if n_columns <= AUTO_DIMENSIONS:
         return None
-    room = max(n_rows // _ROWS_PER_DIMENSION, 2)
+    room = max(n_rows // ROWS_PER_DIMENSION, 2)
     return min(room, AUTO_DIMENSIONS), min(room, MOST_DIMENSIONS)
 
 

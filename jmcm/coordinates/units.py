@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+AUTO_DIMENSIONS = 16  # a table of more columns is reduced to that many
 _FEWEST_SCORES = 5
 _FEWEST_RANKED = 8  # eight spreads fall in order by chance about once in 500 tables
-_MANY_COLUMNS = 16
 _LIKE_SPREAD = 5
 _STEEPEST_SPECTRUM = 30
 
@@ -27,7 +27,7 @@ def share_a_unit(spreads: Float[np.ndarray, " D"], standard: Float[np.ndarray, "
     a plain table fails them whatever its units. ``standard`` is the rows over ``spreads``.
     """
     steepness = spreads.max() / np.median(spreads)
-    if len(spreads) > _MANY_COLUMNS and steepness < _LIKE_SPREAD:
+    if len(spreads) > AUTO_DIMENSIONS and steepness < _LIKE_SPREAD:
         return True
     if not _FEWEST_SCORES <= len(spreads) < len(standard) or steepness > _STEEPEST_SPECTRUM:
         return False

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jmcm.hierarchy.forest import Forest, Sampling
 from jmcm.hierarchy.losses import LossTable
-from jmcm.hierarchy.order import Merge, by_loss, by_separation, separation, tiers
+from jmcm.hierarchy.order import Kept, Merge, by_loss, by_separation, separation, tiers
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.hierarchy.voids import Ripples
 
@@ -59,19 +59,19 @@ def merge_modes(
     sampling: Sampling,
     min_size: float,
     by_loss_alone: bool,
-    cuts: np.ndarray | None = None,
+    kept: Kept | None = None,
 ) -> MergeTree:
     """Merge the modes of a connected graph, given their log-densities and the saddles'."""
     forest = Forest(peaks, adjacency, heights, table, sampling)
     squared_z = _squared_z(forest, adjacency, heights)
-    order = by_loss(forest, min_size) if by_loss_alone else by_separation(forest, min_size, cuts)
+    order = by_loss(forest, min_size) if by_loss_alone else by_separation(forest, min_size, kept)
     tree = _recorded(forest, order, squared_z, min_size)
     ripples = Ripples.of(tree)
     raised = ripples.lifted(tree.separation, tree.void) > tree.separation
     if by_loss_alone or not raised[: tree.n_large - 1].any():
         return tree
     forest = Forest(peaks, adjacency, heights, table, sampling)
-    tree = _recorded(forest, by_separation(forest, min_size, cuts, ripples), squared_z, min_size)
+    tree = _recorded(forest, by_separation(forest, min_size, kept, ripples), squared_z, min_size)
     return dataclasses.replace(tree, separation=ripples.lifted(tree.separation, tree.void))
 
 

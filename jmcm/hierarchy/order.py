@@ -4,7 +4,9 @@ import heapq
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Int
 
+from jmcm._types import record
 from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.voids import Ripples
 
@@ -60,13 +62,21 @@ def separation(
     return size**2 * np.log1p(np.minimum(prominence, 1e100) ** 2 / 2) / (overlap + UNSEEN_ROWS)
 
 
+@record
+class Kept:
+    """Nested partitions of the modes, which a tree must have at its top."""
+
+    cuts: Int[np.ndarray, "c m"]
+    # If so, the splits below are ranked without regard to size, and so disturb the cuts least.
+    lightly: bool = False
+
+
 def by_separation(
-    forest: Forest, min_size: float, cuts: np.ndarray | None = None, ripples: Ripples | None = None
+    forest: Forest, min_size: float, kept: Kept | None = None, ripples: Ripples | None = None
 ) -> Iterator[Merge]:
     """The two neighbours that are least separated merge, the smaller into the larger.
 
-    Large clusters that any of some nested ``cuts`` of the modes keeps apart merge last. Islands
-    outrank any ``ripples``.
+    Large clusters that any ``kept`` cut parts merge last. Islands outrank any ``ripples``.
     """
     ranks = np.full(len(forest.level), np.inf)
 
@@ -80,8 +90,9 @@ def by_separation(
             smaller = np.where(forest.size[first] < forest.size[second], first, second)
             scores = ripples.lifted(scores, np.minimum(forest.void[smaller], prominence))
         tier = tiers(np.minimum(forest.size[first], forest.size[second]), min_size)
-        if cuts is not None:
-            tier += (tier == 2) * np.sum(cuts[:, first] != cuts[:, second], axis=0)
+        if kept is not None:
+            tier += (tier == 2) * np.sum(kept.cuts[:, first] != kept.cuts[:, second], axis=0)
+            scores /= np.maximum(np.minimum(*counts), 1) ** 2 if kept.lightly else 1
         ranks[links] = _TIER * tier + np.log(scores + 1e-300)
 
     links = np.flatnonzero(forest.is_link & (forest.sides[:, 0] != forest.sides[:, 1]))

@@ -54,16 +54,13 @@ def _cuts(tree: MergeTree, most: int) -> Int[np.ndarray, "most-1 m"]:
     return cuts
 
 
-def most_typical(
-    trees: Sequence[MergeTree], modes: Sequence[np.ndarray], weights: Weights, k: int | None
-) -> int:
+def most_typical(trees: Sequence[MergeTree], modes: Sequence[np.ndarray], weights: Weights) -> int:
     """Return the fit whose cuts the others reproduce best, given the mode of each row in each.
 
-    If ``k`` is given, that cut decides. Else each counts for 1/k, and each doubling has one say.
+    A cut at k counts for 1/k, so that each doubling of k has the same say.
     """
     most, totals = int(np.median([tree.n_large for tree in trees])), np.zeros(len(trees))
-    ks = np.arange(2, most + 1)
-    say = 1 / ks if k is None or not 1 < k <= most else ks == k
+    say = 1 / np.arange(2, most + 1)
     for own, other in itertools.permutations(range(len(trees)), 2):
         refit = Refit.of(trees[other], modes[own], modes[other], weights)
         totals[[own, other]] += refit.agreement(trees[own], most) @ say

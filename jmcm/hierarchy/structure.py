@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.hierarchy.voids import VOID
 
 _BEYOND_CHANCE = 4.6  # evidence of a halved density, which samples of one group stay under
 _DIP = 3.5  # standard errors
 _RIPPLE = 0.3  # nats; the depth of the valleys that Gaussians leave in any flat region
 _PLAUSIBLE = 2  # evidence past that depth, once the data is known to have structure
-_POLES = 7.5  # nats
 
 
 def _evidence(tree: MergeTree, depth: float) -> Float[np.ndarray, " m-1"]:
@@ -39,5 +39,5 @@ def has_structure(tree: MergeTree, dip: float, on_sphere: bool = False) -> bool:
     """
     valleys = beyond_chance(tree)
     if on_sphere:
-        valleys[:1] &= tree.prominence[:1] > _POLES
+        valleys[:1] &= tree.prominence[:1] > VOID / 2
     return bool(valleys.any() or (dip > _DIP and plausible(tree)[:1].any()))

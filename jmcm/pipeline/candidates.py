@@ -61,7 +61,7 @@ def _checked(
     if (rivalled or k is None) and has_structure(kept.tree, dip):
         others = other_starts(kept, search, context, report)
         if rivalled:
-            kept, *others = typical_first([kept, *others], summary, k)
+            kept, *others = typical_first([kept, *others], summary)
             dip = first_dip(kept.tree, kept.modes, summary)
     final, n_modes = refined(kept, search, summary, context, report)
     refits = as_refits(kept, others, summary) if final is kept else []

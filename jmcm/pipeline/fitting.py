@@ -19,6 +19,7 @@ from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.choice import Support, choose_k
 from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.order import Kept
 from jmcm.hierarchy.rare import rare_splits, wanted_cuts, with_rare_groups
 from jmcm.hierarchy.resolution import at_resolution
 from jmcm.hierarchy.structure import has_structure
@@ -174,7 +175,7 @@ def settle_k(
     if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
         return tree, support
     cuts = wanted_cuts(tree, k, rare)
-    tree = tree_of(dataclasses.replace(choice.found, cuts=cuts), table, summary, context)
+    tree = tree_of(dataclasses.replace(choice.found, kept=Kept(cuts)), table, summary, context)
     return tree, with_rare_groups(support, rare, tree, cuts)
 
 

@@ -21,6 +21,7 @@ from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.forest import Sampling
 from jmcm.hierarchy.losses import LossTable, join_cells, truncation_levels
 from jmcm.hierarchy.merge import merge_modes, minimum_size
+from jmcm.hierarchy.order import Kept
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MOST_MIXTURE_MODES, basins_of, certainty_for
 from jmcm.labels.locating import Located, locate_rows, mixture_objective
@@ -51,7 +52,7 @@ class MixtureMap:
     observation_weight: float
     foreground: Float[np.ndarray, " m"]
     shows_voids: bool
-    cuts: Int[np.ndarray, "c m"] | None = None  # nested partitions, which the tree must keep
+    kept: Kept | None = None
 
     @property
     def sampling(self) -> Sampling:
@@ -198,7 +199,7 @@ def tree_of(
             found.sampling,
             min_size,
             settings.merge_order == "loss",
-            found.cuts,
+            found.kept,
         )
 
 

@@ -7,6 +7,7 @@ from scipy.sparse import coo_array
 
 from jmcm.density.candidate import Candidate
 from jmcm.density.local.path import MOST_FINER
+from jmcm.hierarchy.order import Kept
 from jmcm.pipeline.exploration import Exploration
 from jmcm.pipeline.mapping import map_mixture
 from jmcm.pipeline.settings import FitContext
@@ -25,7 +26,8 @@ def _under(coarse: Start, fine: Start, summary: Summary, context: FitContext) ->
     places = fine.modes.astype(int), tree.cut(count)[coarse.modes]
     homes = coo_array((summary.weights, places), (len(fine.tree.order), count)).toarray().argmax(1)
     cuts = np.array([tree.cut(k)[tree.order[homes]] for k in range(2, count + 1)])
-    return Start.of(fine.fit, dataclasses.replace(fine.found, cuts=cuts), summary, context)
+    found = dataclasses.replace(fine.found, kept=Kept(cuts, lightly=True))
+    return Start.of(fine.fit, found, summary, context)
 
 
 def refined(

@@ -55,9 +55,9 @@ def _weights(start: Start, summary: Summary) -> np.ndarray:
     return summary.weights * start.found.foreground[start.modes]
 
 
-def typical_first(starts: list[Start], summary: Summary, k: int | None) -> list[Start]:
+def typical_first(starts: list[Start], summary: Summary) -> list[Start]:
     trees, modes = [start.tree for start in starts], [start.modes for start in starts]
-    best = most_typical(trees, modes, _weights(starts[0], summary), k)
+    best = most_typical(trees, modes, _weights(starts[0], summary))
     return starts[best:] + starts[:best]
 
 

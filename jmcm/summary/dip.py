@@ -6,15 +6,16 @@ the two sets, a window between them can hold less than one on each side only by 
 
 import numpy as np
 
+from jmcm.coordinates.choice import ROWS_PER_DIMENSION
 from jmcm.summary.summary import Summary
 
 _WIDTH = 0.4  # of a window, in deviations within the sets
 _PLACES = 25
-_ROWS_PER_AXIS = 20  # with fewer, a line that is chosen for these rows finds a valley in any
 
 
 def can_show_a_dip(summary: Summary) -> bool:
-    return summary.n_observations >= _ROWS_PER_AXIS * summary.n_features
+    """With too few rows on each side, a line that is chosen for them finds a valley in any."""
+    return summary.n_observations >= 2 * ROWS_PER_DIMENSION * summary.n_features
 
 
 def dip_z(summary: Summary, side: np.ndarray) -> float:

@@ -5,8 +5,8 @@ from jaxtyping import Int
 
 from jmcm._types import Points, Weights
 
+K_MEANS_STEPS = 3  # that settle the seeds
 _TRIALS = 4
-_SCALE_FREE_TURN = 4
 
 
 class Seeding:
@@ -51,7 +51,7 @@ class Seeding:
         return np.maximum(self.left[seeds] @ self.right, 1e-30)
 
     def _add(self) -> None:
-        scale_free = len(self.chosen) % _SCALE_FREE_TURN == 0
+        scale_free = len(self.chosen) % _TRIALS == 0
         trials = self._draw(self.weights * self.nearest, _TRIALS)
         if scale_free:
             trials[::2] = self._draw(self.weights * (self.nearest > 0), _TRIALS // 2)

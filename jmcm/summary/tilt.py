@@ -9,15 +9,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from jmcm.summary.seeding import Seeding
+from jmcm.coordinates.choice import ROWS_PER_DIMENSION
+from jmcm.summary.seeding import K_MEANS_STEPS, Seeding
 from jmcm.summary.summary import Summary
 
 # In nats per row for each axis after the first; in two dimensions, a correlation of 0.74.
 # Below it, components tile the groups well as they are.
 _LEAST_GAIN = 0.4
 _CELLS = 8  # many small cells would hide a tilt
-_K_MEANS_STEPS = 3
-_ROWS_PER_AXIS = 10
 _MOST_STRETCH = 30
 
 _Matrix = Float[np.ndarray, "d d"]
@@ -26,10 +25,10 @@ _Matrix = Float[np.ndarray, "d d"]
 def tilt_of_cells(summary: Summary, rng: np.random.Generator) -> _Matrix | None:
     """Return axes that make the points round within a few cells of k-means, if that pays."""
     points, shares, d = summary.points, summary.weights / summary.weights.sum(), summary.n_features
-    if d == 1 or len(points) < _CELLS + _ROWS_PER_AXIS * d:
+    if d == 1 or len(points) < _CELLS + ROWS_PER_DIMENSION * d:
         return None
     centres = points[Seeding(points, shares, rng).first(_CELLS)]
-    for _ in range(_K_MEANS_STEPS):
+    for _ in range(K_MEANS_STEPS):
         cell = cdist(points, centres, "sqeuclidean").argmin(axis=1)
         members = (cell == np.arange(len(centres))[:, None]) * shares
         centres = members @ points / np.maximum(members.sum(axis=1, keepdims=True), 1e-300)

@@ -250,3 +250,13 @@ def test_embeddings_are_compared_by_direction_unless_the_metric_is_given(run):
     assert parsed(run("predict model faces.npy")[1])["cluster"].equals(parsed(out)["cluster"])
     assert "by direction" not in run("fit faces.npy -k 1 --metric euclidean")[2]
     assert "by direction" in run("fit in.csv --metric cosine --plots pictures")[2]
+
+
+def test_a_resolution_turns_the_number_of_clusters(run):
+    status, out, err = run("fit in.csv --resolution 0.5 --save model")
+    assert status == 0 and set(parsed(out)["cluster"]) == {"0"}
+    assert "The finest cut that holds up has 2." in err
+    assert same_partition(parsed(run("predict model in.csv --resolution 1")[1])["cluster"], Y)
+    for flags, words in (("--resolution 0", "positive"), ("-k 2 --resolution 2", "not allowed")):
+        status, _, err = run(f"fit in.csv {flags}")
+        assert status == 2 and words in err

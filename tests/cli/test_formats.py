@@ -56,6 +56,7 @@ def cells():
 
 
 def test_anndata_in_python(cells):
+    assert jmcm.cluster_anndata(cells, resolution=0.5).n_clusters_ == 1
     assert jmcm.cluster_anndata(cells).n_clusters_ == 2
     jmcm.cluster_anndata(cells, 2, use_rep="X", key_added="other")
     assert cells.obs["cluster"].cat.categories.tolist() == ["0", "1"]

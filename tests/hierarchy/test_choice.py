@@ -7,6 +7,7 @@ from benchmarks import families
 from benchmarks.data import UNIMODAL, unimodal
 from jmcm.hierarchy.choice import choose_k
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.summary.summary import Summary
 from tests.helpers import ari, groups
 
 
@@ -124,5 +125,7 @@ def test_one_shallow_valley_among_hundreds_does_not_end_the_count():
         overlap=np.zeros(500),
         n_observations=many,
         separation=np.exp(logs),
+        void=np.zeros(500),
     )
-    assert choose_k(tree, 0.0).n_clusters[0] == 501
+    summary = Summary(np.zeros((1, 4)), np.full(1, 5e4), np.full(1, 5e4), np.zeros(4), 1.0)
+    assert choose_k(tree, [], summary, 1.0).n_clusters[0] == 501

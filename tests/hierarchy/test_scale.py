@@ -8,6 +8,7 @@ from jmcm.hierarchy.choice import Support
 from jmcm.hierarchy.forest import Sampling
 from jmcm.hierarchy.losses import LossTable, truncation_levels
 from jmcm.hierarchy.merge import merge_modes
+from jmcm.hierarchy.order import Kept
 from jmcm.hierarchy.rare import rare_splits, wanted_cuts, with_rare_groups
 from jmcm.spanning import bottlenecks, closest_links
 from tests.helpers import same_partition
@@ -36,7 +37,7 @@ def test_a_rare_group_joins_the_chosen_cut_and_the_ripples_do_not():
     rare = rare_splits(tree, weights.sum(), observation_weight=50)
     assert rare.tolist() == [False, False, False, True]
     cuts = wanted_cuts(tree, 2, rare)
-    moved = merge_modes(*given, cuts)
+    moved = merge_modes(*given, Kept(cuts))
     support = Support(np.array([2, 4]), *np.ones((3, 2)))
     assert with_rare_groups(support, rare, moved, cuts).n_clusters.tolist() == [3, 5]
     assert same_partition(moved.cut(2), [0, 0, 1, 1, 1])

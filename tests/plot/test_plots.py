@@ -26,6 +26,22 @@ def test_the_cut_crosses_one_branch_for_each_cluster(circles, ax):
     assert sum(low < level < high for (_, low), (_, high) in ax.collections[0].get_segments()) == 5
 
 
+def test_the_dendrogram_is_drawn_in_what_ranked_the_merges(circles, ax):
+    X, _, est = circles
+
+    def top(clustering, **options):
+        ax.clear()
+        segments = jmcm.plot.dendrogram(clustering, ax=ax, **options).collections[0].get_segments()
+        return np.max(segments, axis=(0, 1))[1]
+
+    assert top(est) == est.tree_.separation[0] and ax.get_ylabel() == "separation"
+    assert top(est, height="loss") == est.linkage_[-1, 2] == pytest.approx(est.tree_.loss.sum())
+    paper = jmcm.MCM(3, merge_order="loss").fit(X)
+    assert top(paper) == paper.linkage_[-1, 2]
+    with pytest.raises(ValueError, match="height must be"):
+        top(est, height="depth")
+
+
 def test_the_landscape_shows_every_mode_and_saddle(circles, ax):
     X, _, est = circles
     assert jmcm.plot.landscape(est, X, ax=ax) is ax

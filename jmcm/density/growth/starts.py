@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
+from jmcm.density.growth.worth import FEWEST_ROWS
 from jmcm.density.local.em import Moments
 from jmcm.density.local.mixture import LocalMixture
 
 RIVALS = 4  # the component alone, its two halves, and a seed of each size beside it
-_SPECK_ROWS, _CLUMP_ROWS = 4, 10
+_CLUMP_ROWS = 10
 _LOOSER = 1.5  # than the tightest rows of a group, is the whole of it
 _SEED_SHARE = 0.05
 _HALF_GAP = 0.8  # deviations from the middle of a Gaussian to the mean of one half
@@ -30,7 +31,7 @@ def _seeds(gaps: Float[np.ndarray, "s t d"], shares: Float[np.ndarray, "s t"]) -
     capped = np.minimum(norms, d + 5 * (2 * d) ** 0.5)
     terms = np.dstack([gaps, norms, capped, shares.astype(norms.dtype), np.ones_like(norms)])
     seeds = []
-    for size in (_SPECK_ROWS, _CLUMP_ROWS):
+    for size in (FEWEST_ROWS, _CLUMP_ROWS):
         reach = np.minimum(ranked[:, :, min(size, length) - 1, None], np.finfo(ranked.dtype).max)
         sums = (between <= reach).astype(terms.dtype) @ terms
         means, share = sums / sums[:, :, -1:], sums[:, :, -2]

@@ -18,10 +18,10 @@ from jmcm.device.engine import Engine
 from jmcm.device.padding import capacity, coarse_capacity, pad
 from jmcm.device.precision import working_eps
 from jmcm.periodic import wrapped
+from jmcm.summary.seeding import K_MEANS_STEPS
 from jmcm.summary.summary import Summary
 
 _STEPS_PER_CALL = 6
-_K_MEANS_STEPS = 3
 _FEWEST_CALLS, _MOST_CALLS = 2, 10
 _COMPONENT_CALLS = 96  # a few components need many steps to find their shapes; many need few
 MOST_EXTRA_CALLS = 20
@@ -40,7 +40,7 @@ class LocalFitter:
         self.summary, self.periods, self.diagonal, self.engine = summary, periods, diagonal, engine
         self.points = WeightedPoints.place(summary, periods, engine)
         self.exact = periods is not None
-        opening = np.arange(_STEPS_PER_CALL) < _K_MEANS_STEPS
+        opening = np.arange(_STEPS_PER_CALL) < K_MEANS_STEPS
         self.opening, self.soft = engine.share((opening, np.zeros_like(opening)))
 
     def fit(self, seeds: Points, tied: bool = False) -> Candidate:

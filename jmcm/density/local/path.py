@@ -18,7 +18,7 @@ MOST_FINER = _COUNTS[-1]
 _SURELY_TRIED = 64
 _ROWS_PER_COMPONENT = 2.5
 _WORTH_DOUBLING = 0.04  # nats for each row and axis
-# Halving a thin curve's components gains log 2 for ever, so where rows run short it must gain a nat.
+# Halving a thin curve's components gains log 2 for ever, so with few rows it must gain a nat.
 _FEW_ROWS_EACH = 20
 # Of the penalty: curves need finer tiling than a good estimate of their density does.
 _REMITTED_IN_THE_PLANE = 1 / 3
@@ -101,10 +101,7 @@ class LocalPath:
         summary, count = self.summary, self.counts[fit]
         seedings = [Seeding(summary.points, summary.weights, self.rng) for _ in range(N_REFITS)]
         starts = [_seeds(seeding, count, fit.shared) for seeding in seedings]
-        refits = self.fitter.fit_each(starts, fit.shared)
-        # A start that missed a group ends far below the others, and says nothing of the cuts.
-        least = max(other.log_likelihood for other in refits) - _WORTH_DOUBLING * summary.n_features
-        return [other for other in refits if other.log_likelihood >= least]
+        return self.fitter.fit_each(starts, fit.shared)
 
     def _fit(self, count: int, tied: bool = False) -> Candidate:
         fit = self.fitter.fit(_seeds(self.seeding, count, tied), tied)

@@ -14,8 +14,7 @@ from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.neighbourhoods import Members
 from jmcm.periodic import wrapped
 
-_NEAREST = 3
-_MOST_OVERLAPPING = 3
+_NEAREST = 3  # by distance, and again by the rows that they share
 _SEEDS_PER_BORDER = 2
 _BISECTIONS = 40
 _PAIRS_AT_ONCE = 4096
@@ -58,7 +57,7 @@ def _neighbours(
     pairs = np.vstack(
         [
             np.column_stack([own[:, : nearest.shape[1]].ravel(), nearest.ravel()]),
-            sharing[_ranks(sharing[:, 0], -overlap.data[across]) < _MOST_OVERLAPPING],
+            sharing[_ranks(sharing[:, 0], -overlap.data[across]) < _NEAREST],
             np.column_stack(spanning),
         ]
     )
