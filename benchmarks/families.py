@@ -66,12 +66,13 @@ def poles_beside_a_wall(rng: _Generator) -> _Groups:
 
     def box(corner: list[float], size: list[float], count: int) -> np.ndarray:
         points = rng.uniform(size=(count, 3))
-        points[np.arange(count), rng.integers(3, size=count)] = rng.integers(2, size=count)
+        points[np.arange(count), rng.integers(2, size=count)] = rng.integers(2, size=count)
         return rng.normal(corner + points * size, 0.02)
 
     vans = [box([9 * i, 0, 0], [4, 2, 1.5], 500 - 100 * i) for i in range(3)]
     poles = [box([3 + 8 * i, 6, 0], [0.2, 0.2, 4], 90) for i in range(3)]
-    return [*vans, *poles, box([0, 11, 0], [24, 0.2, 4], 1500)], None
+    wall = rng.normal(rng.uniform([0, 11, 0], [24, 11, 4], (1500, 3)), 0.02)
+    return [*vans, *poles, wall], None
 
 
 def specks_beside_a_ring(rng: _Generator) -> _Groups:

@@ -13,16 +13,12 @@ from jmcm.density.placed import PlacedMixture
 from jmcm.summary.summary import Summary
 
 _OUTSIDE = 1e-3  # the share of rows beyond each face of the box
-_LOW = 4  # a component may be background up to this many times its density
-_CONTRAST = 6  # the typical row of a group is at least this many times denser
+_CONTRAST = 6  # a background's components are under that many times its density, and groups over
 _LIGHT_START = 0.1
 _ROUNDS = 4
 _EM_STEPS = 8
-_FEWEST_ROWS = 10
-_FEW_COMPONENTS = 8  # about what a fit spends on one Gaussian
 _OVERHANG = 0.03  # the share of a group's rows that Gaussian tails put beyond its edge
 _CLEARLY = 8  # nats
-_MOST_LOST = 0.5  # nats a row; past it the components held structure, however dear
 _UNEVEN = 0.01  # nats a row that a real background, not quite flat, may cost
 
 
@@ -50,7 +46,7 @@ def _low_components(placed: PlacedMixture, log_volume: float) -> Bool[np.ndarray
     heights = placed.log_densities(np.asarray(mixture.centres))
     order = np.argsort(heights)
     weights = np.cumsum(np.exp(mixture.log_weights)[order])
-    flat = heights[order] < np.log(_LOW * weights) - log_volume
+    flat = heights[order] < np.log(_CONTRAST * weights) - log_volume
     return heights <= heights[order][flat].max(initial=-np.inf)
 
 
@@ -98,7 +94,7 @@ class _Trial:
         It must be flat rather than peaked, and either explain rows that the components could not,
         or explain as well those that they were spent on.
         """
-        if weights[-1] * n < _FEWEST_ROWS or self.odds(weights, 0.5) < _CONTRAST:
+        if self.odds(weights, 0.5) < _CONTRAST:
             return 0.0
         added = n * self._refitted(np.append(self.fitted, weights[-1]), self.flat)[1]
         flat = self._refitted(weights, self.flat)[1]
@@ -106,7 +102,7 @@ class _Trial:
         replaced = n * (flat + _UNEVEN + self.prices @ (weights[:-1] == 0))
         return max(
             added - _CLEARLY,
-            replaced if n * (flat - peaked) > _CLEARLY and flat > -_MOST_LOST else 0,
+            replaced if n * (flat - peaked) > _CLEARLY else 0,
             0,
         )
 
@@ -145,8 +141,6 @@ def find_background(placed: PlacedMixture, summary: Summary, thorough: bool) -> 
         )
     )
     parameters = (d + 1) * (d + 2) / 2
-    if shares @ np.log(gaussian) > -parameters / n * _FEW_COMPONENTS:  # one Gaussian does as well
-        return Background.none(mixture)
     if placed.members.size:
         rows = np.arange(len(met)).repeat(met.shape[1])
         ratios = csr_array((ratios.ravel(), (rows, met.ravel())), (len(met), len(weights)))

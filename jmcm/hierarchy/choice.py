@@ -17,7 +17,7 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.hierarchy.voids import DEEP, VOID
 from jmcm.summary.summary import Summary
 
-_AGREEMENT, _COARSE, _USUAL, _COMPLETE = 22, 4, 12, 15  # the weights in the score
+_AGREEMENT, _COARSE, _USUAL, _COMPLETE = 22, 4, 12, 16  # the weights in the score
 _USUAL_LEVEL, _MANY = 0.55, 30_000
 _CHANCE_BORDER = 10  # rows; a valley that so few define may be a chance gap
 _CERTAIN = 5  # standard errors
@@ -68,7 +68,7 @@ def choose_k(
 ) -> Support:
     """Return the cut of the highest score, and the others that hold up.
 
-        score(k) = drop + 22 agreement − 4 / k + 12 usual + 15 complete + island + certain
+        score(k) = drop + 22 agreement − 4 / k + 12 usual + 16 complete + island + certain
 
     ``drop`` is the fall in log-separation after the cut. Its ``agreement`` with the refits counts
     for a fifth if they all share one climb. The other terms are 0 or 1:
@@ -76,8 +76,8 @@ def choose_k(
     - ``usual``: it is the cut at a separation of 0.55 n (1 + n / 30,000), for n observations.
       That needs refits and over three dimensions, since thin shapes have chance gaps of any size.
     - ``complete``: it makes every plausible split, and they are all clear, or all deep.
-    - ``island``: it frees the last island.
-    - ``certain``: it ends the run of valleys that are five standard errors deep.
+    - ``island``: it ends the run of islands, from the root down.
+    - ``certain``: the same, of valleys that are five standard errors deep.
 
     A climb digs valleys of its own, so climbed rows have only ``complete`` among those four.
     The score is taken over the plausible cuts that leave no deep void inside a cluster.
@@ -88,20 +88,24 @@ def choose_k(
     drops, levels = -np.diff(levels), levels[:-1] - math.log(n)
     each = [fit.agreement(tree, tree.n_large) for fit in refits]
     agreement = np.mean(each or [np.ones(len(ks))], axis=0)
-    usual = _usual_cut(trees, n, observation_weight)
-    usual &= bool(refits) and summary.n_features > 3 and not summary.climbed
+    thin = summary.n_features <= 3
+    usual = _usual_cut(trees, n, observation_weight) & bool(
+        refits and not (thin or summary.climbed)
+    )
     possible, voids = plausible(tree)[large], tree.void[large]
     all_deep = np.minimum.accumulate(tree.prominence[large]) > DEEP
-    complete = _last(possible) & ((levels > math.log(5 * _FAINT)) | all_deep)
+    complete = _last(possible) & ((levels > math.log(10 * _FAINT)) & (drops > 1) | all_deep)
+    island, certain = voids > 2 * DEEP, (tree.z[large] > _CERTAIN) & (not summary.climbed)
     scores = drops + _AGREEMENT * agreement / (5 if summary.climbed else 1) - _COARSE / ks
-    scores += _USUAL * usual + _COMPLETE * complete + _last(voids > 2 * DEEP)
-    scores += _last(np.minimum.accumulate(tree.z[large]) > _CERTAIN) & (not summary.climbed)
+    scores += _USUAL * usual + _COMPLETE * complete
+    scores += sum(_last(np.logical_and.accumulate(run)) for run in (island, certain))
 
     # Beside voids of thousands of nats, one of twenty is a chance gap in a thin curve.
     uncrossed = possible & (voids > max(VOID, math.sqrt(voids.max())))
     allowed = possible & (ks >= ks[uncrossed].max(initial=0))
     best = int(np.where(allowed, scores, -np.inf).argmax())
     holds = possible & (tree.levels()[large] > _FAINT * n) & (agreement > _REPRODUCED)
+    holds &= island | certain | (not thin)  # Every start finds a chance gap in a thin shape.
     listed = _last(holds) & (ks > ks[best]) | holds & (drops > math.log(2))
     others = np.flatnonzero(listed & (ks != ks[best]))
     ranked = np.append(best, others[np.argsort(-scores[others], kind="stable")])

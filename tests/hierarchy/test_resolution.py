@@ -67,8 +67,11 @@ def test_the_finest_cut_of_blood_cells_has_their_types(public_data):
     assert 6 <= est.finest_k_ <= 10 and est.n_clusters_at(2) > est.n_clusters_
 
 
-def test_more_clusters_than_the_tree_has_refine_it(nested):
-    X, _, est = nested
+def test_more_clusters_than_the_tree_has_refine_it():
+    X, _ = groups(
+        [[0, 0], [7, 0], [30, 0], [30, 9], [0, 60], [12, 60]], [300, 200, 150, 100, 60, 40]
+    )
+    est = jmcm.MCM().fit(X)
     finer = jmcm.MCM(est.tree_.n_large + 4).fit(X)
     assert len(finer.modes_) > len(est.modes_) and finer.n_clusters_ == est.tree_.n_large + 4
     for k in range(2, 7):

@@ -21,7 +21,7 @@ _WORTH_DOUBLING = 0.04  # nats for each row and axis
 # Halving a thin curve's components gains log 2 for ever, so with few rows it must gain a nat.
 _FEW_ROWS_EACH = 20
 # Of the penalty: curves need finer tiling than a good estimate of their density does.
-_REMITTED_IN_THE_PLANE = 1 / 3
+_REMITTED_IN_THE_PLANE = 0.4
 
 
 def _seeds(seeding: Seeding, count: int, tied: bool) -> Points:
