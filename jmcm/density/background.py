@@ -17,6 +17,7 @@ _CONTRAST = 6  # a background's components are under that many times its density
 _LIGHT_START = 0.1
 _ROUNDS = 4
 _EM_STEPS = 8
+_FEW_COMPONENTS = 8  # about what a fit spends on one Gaussian
 _OVERHANG = 0.03  # the share of a group's rows that Gaussian tails put beyond its edge
 _CLEARLY = 8  # nats
 _UNEVEN = 0.01  # nats a row that a real background, not quite flat, may cost
@@ -141,6 +142,8 @@ def find_background(placed: PlacedMixture, summary: Summary, thorough: bool) -> 
         )
     )
     parameters = (d + 1) * (d + 2) / 2
+    if shares @ np.log(gaussian) > -parameters / n * _FEW_COMPONENTS:  # one Gaussian does as well
+        return Background.none(mixture)
     if placed.members.size:
         rows = np.arange(len(met)).repeat(met.shape[1])
         ratios = csr_array((ratios.ravel(), (rows, met.ravel())), (len(met), len(weights)))

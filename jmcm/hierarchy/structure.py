@@ -9,6 +9,7 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.hierarchy.voids import VOID
 
 _BEYOND_CHANCE = 4.6  # evidence of a halved density, which samples of one group stay under
+_MOST_ROWS = 1000  # past that, a fitted depth errs by the mixture's shape and not by chance
 _DIP = 3.5  # standard errors
 _RIPPLE = 0.3  # nats; the depth of the valleys that Gaussians leave in any flat region
 _PLAUSIBLE = 2  # evidence past that depth, once the data is known to have structure
@@ -16,7 +17,8 @@ _PLAUSIBLE = 2  # evidence past that depth, once the data is known to have struc
 
 def _evidence(tree: MergeTree, depth: float) -> Float[np.ndarray, " m-1"]:
     """Return √(n − 1) · log(1 + p − depth) for each split, or zero if it leaves a small cluster."""
-    rows, depths = np.maximum(tree.n_observations - 1, 0), np.maximum(tree.prominence - depth, 0)
+    rows = np.clip(tree.n_observations - 1, 0, _MOST_ROWS)
+    depths = np.maximum(tree.prominence - depth, 0)
     large = np.arange(len(rows)) < tree.n_large - 1
     return np.sqrt(rows) * np.log1p(np.where(large, depths, 0))
 

@@ -11,7 +11,7 @@ from tests.hierarchy.test_merge import chain
 
 @pytest.fixture(scope="module")
 def nested():
-    X, y = groups([[x + far, 0] for far in (0, 40, 80) for x in (0, 6)], 150)
+    X, y = groups([[x + far, 0] for far in (0, 40, 80) for x in (0, 8)], 150)
     return X, y, jmcm.MCM().fit(X)
 
 
