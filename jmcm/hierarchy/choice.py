@@ -52,9 +52,8 @@ def _usual_cut(trees: Sequence[MergeTree], n: float, weight: float) -> Bool[np.n
     firm = []
     for tree in trees:
         rows = tree.overlap / weight
-        firm.append(
-            (tree.separation * (rows + UNSEEN_ROWS) / (rows + _CHANCE_BORDER))[: tree.n_large - 1]
-        )
+        discounted = tree.separation * (rows + UNSEEN_ROWS) / (rows + _CHANCE_BORDER)
+        firm.append(discounted[: tree.n_large - 1])
     above = _log_levels(firm, trees[0].n_large) > math.log(_USUAL_LEVEL * n * (1 + n / _MANY))
     return above[:-1] & ~above[1:]
 
@@ -86,15 +85,16 @@ def choose_k(
     n, large = summary.weights.sum() / observation_weight, slice(len(ks))
     levels = _log_levels([each.separation[: each.n_large - 1] for each in trees], tree.n_large)
     drops, levels = -np.diff(levels), levels[:-1] - math.log(n)
-    each = [fit.agreement(tree, tree.n_large) for fit in refits]
-    agreement = np.mean(each or [np.ones(len(ks))], axis=0)
+    agreements = [fit.agreement(tree, tree.n_large) for fit in refits]
+    agreement = np.mean(agreements or [np.ones(len(ks))], axis=0)
+
     thin = summary.n_features <= 3
-    usual = _usual_cut(trees, n, observation_weight) & bool(
-        refits and not (thin or summary.climbed)
-    )
+    has_a_scale = bool(refits) and not (thin or summary.climbed)
+    usual = _usual_cut(trees, n, observation_weight) & has_a_scale
     possible, voids = plausible(tree)[large], tree.void[large]
     all_deep = np.minimum.accumulate(tree.prominence[large]) > DEEP
-    complete = _last(possible) & ((levels > math.log(10 * _FAINT)) & (drops > 1) | all_deep)
+    all_clear = (levels > math.log(10 * _FAINT)) & (drops > 1)
+    complete = _last(possible) & (all_clear | all_deep)
     island, certain = voids > 2 * DEEP, (tree.z[large] > _CERTAIN) & (not summary.climbed)
     scores = drops + _AGREEMENT * agreement / (5 if summary.climbed else 1) - _COARSE / ks
     scores += _USUAL * usual + _COMPLETE * complete
@@ -106,7 +106,7 @@ def choose_k(
     best = int(np.where(allowed, scores, -np.inf).argmax())
     holds = possible & (tree.levels()[large] > _FAINT * n) & (agreement > _REPRODUCED)
     holds &= island | certain | (not thin)  # Every start finds a chance gap in a thin shape.
-    listed = _last(holds) & (ks > ks[best]) | holds & (drops > math.log(2))
+    listed = (_last(holds) & (ks > ks[best])) | (holds & (drops > math.log(2)))
     others = np.flatnonzero(listed & (ks != ks[best]))
     ranked = np.append(best, others[np.argsort(-scores[others], kind="stable")])
     return Support(

@@ -187,7 +187,7 @@ def test_weights_count_as_copies(faces):
     assert same_partition(weighted.labels_, y)
 
 
-@pytest.mark.parametrize("metric", ["auto", "cosine"])
+@pytest.mark.parametrize("metric", ["auto", pytest.param("cosine", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", data.CLOUDS)
 def test_a_shapeless_cloud_is_one_cluster(kind, metric):
     for n_features, unit in ((64, True), (256, False)):
