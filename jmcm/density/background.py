@@ -17,6 +17,7 @@ _CONTRAST = 6  # a background's components are under that many times its density
 _LIGHT_START = 0.1
 _ROUNDS = 4
 _EM_STEPS = 8
+_FEWEST_ROWS = 10
 _FEW_COMPONENTS = 8  # about what a fit spends on one Gaussian
 _OVERHANG = 0.03  # the share of a group's rows that Gaussian tails put beyond its edge
 _CLEARLY = 8  # nats
@@ -95,7 +96,7 @@ class _Trial:
         It must be flat rather than peaked, and either explain rows that the components could not,
         or explain as well those that they were spent on.
         """
-        if self.odds(weights, 0.5) < _CONTRAST:
+        if weights[-1] * n < _FEWEST_ROWS or self.odds(weights, 0.5) < _CONTRAST:
             return 0.0
         added = n * self._refitted(np.append(self.fitted, weights[-1]), self.flat)[1]
         flat = self._refitted(weights, self.flat)[1]

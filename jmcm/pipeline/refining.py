@@ -15,6 +15,7 @@ from jmcm.pipeline.starts import Start
 from jmcm.progress import Report
 from jmcm.summary.summary import Summary
 
+_MOSTLY_LARGE = 0.75  # of k; with more, small modes make up the rest and disturb the tree least
 _AMPLE_MODES = 3  # times k; with that many, a finer mixture would only add small ones
 
 
@@ -38,7 +39,8 @@ def refined(
     grown = coarse.fit.n_components if summary is not search.summary or search.cut_short else 0
 
     def wanting(start: Start) -> bool:
-        few = start.tree.n_large < k and start.tree.n_occupied < _AMPLE_MODES * k
+        large, occupied = start.tree.n_large, start.tree.n_occupied
+        few = occupied < k or (large <= _MOSTLY_LARGE * k and occupied < _AMPLE_MODES * k)
         return few and start.fit.n_components <= MOST_FINER
 
     if context.settings.bandwidth == "auto" and wanting(coarse):

@@ -21,7 +21,7 @@ _WORTH_DOUBLING = 0.04  # nats for each row and axis
 # Halving a thin curve's components gains log 2 for ever, so with few rows it must gain a nat.
 _FEW_ROWS_EACH = 20
 # Of the penalty: curves need finer tiling than a good estimate of their density does.
-_REMITTED_IN_THE_PLANE = 0.4
+_REMITTED_IN_THE_PLANE = 0.36
 
 
 def _seeds(seeding: Seeding, count: int, tied: bool) -> Points:
@@ -101,7 +101,11 @@ class LocalPath:
         summary, count = self.summary, self.counts[fit]
         seedings = [Seeding(summary.points, summary.weights, self.rng) for _ in range(N_REFITS)]
         starts = [_seeds(seeding, count, fit.shared) for seeding in seedings]
-        return self.fitter.fit_each(starts, fit.shared)
+        refits = self.fitter.fit_each(starts, fit.shared)
+        # A start that missed a group ends far below the others, and says nothing of the cuts.
+        best = max(other.log_likelihood for other in (fit, *refits))
+        least = best - 2 * _WORTH_DOUBLING * summary.n_features
+        return [other for other in refits if other.log_likelihood >= least]
 
     def _fit(self, count: int, tied: bool = False) -> Candidate:
         fit = self.fitter.fit(_seeds(self.seeding, count, tied), tied)
