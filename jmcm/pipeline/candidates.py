@@ -58,6 +58,7 @@ def _checked(
     dip = first_dip(kept.tree, kept.modes, summary)
     # Growth is too dear to repeat, and the starts of climbed rows share the climb.
     rivalled = fit is search.best and not (summary.climbed or context.settings.papers_mixture)
+    rivalled &= summary.n_features > 2  # On a line or a plane, one start is as good as another.
     if (rivalled or k is None) and has_structure(kept.tree, dip):
         others = other_starts(kept, search, context, report)
         if rivalled:
