@@ -20,7 +20,7 @@ from jmcm.summary.summary import Summary
 _AGREEMENT, _COARSE, _USUAL, _COMPLETE = 22, 4, 12, 16  # the weights in the score
 _USUAL_LEVEL, _MANY = 0.55, 30_000
 _CHANCE_BORDER = 10  # rows; a valley that so few define may be a chance gap
-_CERTAIN = 5  # standard errors
+_CERTAIN = 4  # standard errors
 _FAINT = 0.02  # separation for each observation
 _REPRODUCED = 0.75
 
@@ -76,7 +76,7 @@ def choose_k(
       That needs refits and over three dimensions, since thin shapes have chance gaps of any size.
     - ``complete``: it makes every plausible split, and they are all clear, or all deep.
     - ``island``: it ends the run of islands, from the root down.
-    - ``certain``: the same, of valleys that are five standard errors deep.
+    - ``certain``: the same, of valleys that are four standard errors deep.
 
     A climb digs valleys of its own, so climbed rows have only ``complete`` among those four.
     The score is taken over the plausible cuts that leave no deep void inside a cluster.

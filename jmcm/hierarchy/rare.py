@@ -9,12 +9,12 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jmcm.density.growth.worth import NEW_PEAK
-from jmcm.density.neighbourhoods import MOST_DENSE
 from jmcm.hierarchy.choice import Support
 from jmcm.hierarchy.structure import beyond_chance
 from jmcm.hierarchy.tree import MergeTree
 
+_LIGHT = 1 / 256  # of the weight
+_APART = 3  # nats
 _UNDERSAMPLED = 4  # the group has that many observations for each that the summary gives it
 _MOST_SHARED = 0.05  # of its rows
 
@@ -24,8 +24,8 @@ def rare_splits(
 ) -> Bool[np.ndarray, " m-1"]:
     """Mark the splits of light groups that share almost no rows across a deep valley."""
     unseen = tree.n_observations > _UNDERSAMPLED * tree.size / observation_weight
-    apart = (tree.overlap < _MOST_SHARED * tree.size) & (tree.prominence > NEW_PEAK)
-    return unseen & apart & (tree.size < total / MOST_DENSE) & beyond_chance(tree)
+    apart = (tree.overlap < _MOST_SHARED * tree.size) & (tree.prominence > _APART)
+    return unseen & apart & (tree.size < _LIGHT * total) & beyond_chance(tree)
 
 
 def wanted_cuts(tree: MergeTree, k: int, rare: np.ndarray) -> Int[np.ndarray, "2 m"]:

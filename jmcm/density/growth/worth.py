@@ -17,7 +17,7 @@ from jmcm.density.neighbourhoods import MOST_DENSE
 
 FEWEST_ROWS = 4
 _MARKUP = 2
-NEW_PEAK = 3  # nats
+_NEW_PEAK = 3  # nats
 _MUCH = 0.002  # nats a row, times d³: in many dimensions, components are dear and seldom needed
 # Shares of the price and of that gain: curves need finer tiling than a good estimate does.
 _IN_THE_PLANE = 0.5, 0.25
@@ -64,7 +64,7 @@ class Trials:
         """Return the pairs that make a new peak, and gain more than halving a curve would."""
         of_a_curve = np.minimum(self.ridge_gains, self.pairs.centres.shape[-1] * np.log(2))
         gains = self.gains - np.sum(self.masses * of_a_curve, axis=2)
-        return (gains > bar * _MARKUP * self.prices) & (self.prominences > bar * NEW_PEAK)
+        return (gains > bar * _MARKUP * self.prices) & (self.prominences > bar * _NEW_PEAK)
 
     def worthwhile(self, crowded: bool, bar: float = 1) -> Bool[np.ndarray, "s r"]:
         """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high.
@@ -82,7 +82,7 @@ class Trials:
         ample = self.counts.min(axis=2) >= FEWEST_ROWS - 0.5
         profits = np.where(self.worthwhile(crowded) & ample, self.gains - self.prices, 0)
         # A new peak goes first, or halving its parent might cut through it.
-        peaked = (profits > 0) & (self.prominences > NEW_PEAK)
+        peaked = (profits > 0) & (self.prominences > _NEW_PEAK)
         profits = np.where(peaked | ~peaked.any(axis=1, keepdims=True), profits, 0)
         if crowded:
             # Among thousands of groups, peeling one off in each round would take too many rounds.
