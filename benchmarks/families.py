@@ -18,6 +18,13 @@ def _arc(rng: _Generator, radii: np.ndarray, angles: np.ndarray, width: float) -
     return rng.normal(points, width)
 
 
+def _walls(rng: _Generator, corner: list[float], size: list[float], count: int) -> np.ndarray:
+    """The four upright faces of a box."""
+    points = rng.uniform(size=(count, 3))
+    points[np.arange(count), rng.integers(2, size=count)] = rng.integers(2, size=count)
+    return rng.normal(corner + points * size, 0.02)
+
+
 def curve_beside_blobs(rng: _Generator) -> _Groups:
     x = rng.uniform(-8, 8, 400)
     curve = rng.normal(np.column_stack([x, np.sin(x / 2)]), 0.05)
@@ -52,25 +59,15 @@ def unequal_widths(rng: _Generator) -> _Groups:
 def surfaces(rng: _Generator) -> _Groups:
     """The walls of three sheds, as a scanner sees them, and two masts."""
 
-    def walls(corner: list[float], size: list[float], count: int) -> np.ndarray:
-        points = rng.uniform(size=(count, 3))
-        points[np.arange(count), rng.integers(2, size=count)] = rng.integers(2, size=count)
-        return rng.normal(corner + points * size, 0.02)
-
-    sheds = [walls([9 * i, 0, 0], [4, 2, 2], 500 - 100 * i) for i in range(3)]
-    return [*sheds, *(walls([5 + 9 * i, 8, 0], [0.2, 0.2, 5], 120) for i in range(2))], None
+    sheds = [_walls(rng, [9 * i, 0, 0], [4, 2, 2], 500 - 100 * i) for i in range(3)]
+    return [*sheds, *(_walls(rng, [5 + 9 * i, 8, 0], [0.2, 0.2, 5], 120) for i in range(2))], None
 
 
 def poles_beside_a_wall(rng: _Generator) -> _Groups:
     """A scanned street, in which a long, thin wall holds half of the rows."""
 
-    def box(corner: list[float], size: list[float], count: int) -> np.ndarray:
-        points = rng.uniform(size=(count, 3))
-        points[np.arange(count), rng.integers(2, size=count)] = rng.integers(2, size=count)
-        return rng.normal(corner + points * size, 0.02)
-
-    vans = [box([9 * i, 0, 0], [4, 2, 1.5], 500 - 100 * i) for i in range(3)]
-    poles = [box([3 + 8 * i, 6, 0], [0.2, 0.2, 4], 90) for i in range(3)]
+    vans = [_walls(rng, [9 * i, 0, 0], [4, 2, 1.5], 500 - 100 * i) for i in range(3)]
+    poles = [_walls(rng, [3 + 8 * i, 6, 0], [0.2, 0.2, 4], 90) for i in range(3)]
     wall = rng.normal(rng.uniform([0, 11, 0], [24, 11, 4], (1500, 3)), 0.02)
     return [*vans, *poles, wall], None
 
