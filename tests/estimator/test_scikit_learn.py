@@ -1,5 +1,7 @@
+import os
 import pickle
 import warnings
+from unittest import mock
 
 import jax.numpy as jnp
 import joblib
@@ -11,10 +13,13 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import jmcm
 from tests.helpers import same_partition
+
+# Beside array-api-compat, which anndata brings, scikit-learn 1.6 will not import this without it.
+with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):
+    from sklearn.utils.estimator_checks import parametrize_with_checks
 
 # tests/pipeline/test_sparse.py does what these two would.
 NOT_A_CLASSIFIER = dict.fromkeys(
