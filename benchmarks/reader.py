@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.report import peak_bytes, show, timed
-from jmcm.cli import columns
-from jmcm.cli.reading import read_table
-from jmcm.cli.table import ReadOptions
+from jmcm.io.tabular import columns
+from jmcm.io.tabular.reading import read_table
+from jmcm.io.tabular.table import ReadOptions
 
 _SHAPES = ((1_000_000, 8), (10_000_000, 8), (50, 20_000))
 _DISTINCT_ROWS = 100_000

@@ -18,7 +18,7 @@ from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.resolution import at_resolution
-from jmcm.io import archive, tables
+from jmcm.io import archive, frames
 from jmcm.labels.exemplars import exemplars
 from jmcm.labels.labeller import Labeller
 from jmcm.labels.p_values import split_p_values
@@ -275,11 +275,11 @@ class MCM(ClusterMixin, BaseEstimator):
         """Return a table of the clusters: their sizes, typical values, and what sets them apart."""
         with Engine.local(self.n_devices).working() as engine:
             profiles = Labeller(self._state, engine).profiles(n_clusters)
-        return tables.cluster_table(self._state, profiles, self._names())
+        return frames.cluster_table(self._state, profiles, self._names())
 
     def explain_k(self) -> str:
         """Return a sentence on the number of clusters: what else holds up, or what to try."""
-        return tables.k_in_words(self._state)
+        return frames.k_in_words(self._state)
 
     @property
     def probabilities_(self) -> np.ndarray:
@@ -289,15 +289,15 @@ class MCM(ClusterMixin, BaseEstimator):
 
     def merge_table(self) -> pd.DataFrame:
         """Return a table of the merges, from the root down, with the loss of each."""
-        return tables.merge_table(self._state)
+        return frames.merge_table(self._state)
 
     def mode_table(self) -> pd.DataFrame:
         """Return the nodes of the mode graph."""
-        return tables.mode_table(self._state, self._names())
+        return frames.mode_table(self._state, self._names())
 
     def saddle_table(self) -> pd.DataFrame:
         """Return the edges of the mode graph."""
-        return tables.saddle_table(self._state, self._names())
+        return frames.saddle_table(self._state, self._names())
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fitted model to one file, atomically. ``jmcm.load`` reads it."""
@@ -366,7 +366,7 @@ class MCM(ClusterMixin, BaseEstimator):
             "labels_": fitted.labels(fitted.row_modes, None),
             "n_clusters_": int(fitted.n_clusters),
             "metric_": "cosine" if by_direction else "euclidean",
-            "k_support_": tables.support_table(fitted),
+            "k_support_": frames.support_table(fitted),
             "cluster_centers_": modes[fitted.highest_modes(None, fitted.graph)],
             "bandwidth_": fitted.bandwidth,
             "modes_": modes,
@@ -374,7 +374,7 @@ class MCM(ClusterMixin, BaseEstimator):
             "linkage_": fitted.tree.linkage(),
             "model_": model_of(fitted),
             "tree_": fitted.tree,
-            "bandwidth_path_": tables.path_table(fitted),
+            "bandwidth_path_": frames.path_table(fitted),
             "timings_": timings,
         }
         return self

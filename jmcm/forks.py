@@ -4,13 +4,27 @@ import os
 import sys
 from pathlib import Path
 
+_FIXED_AT_START = "jax_num_cpu_devices"
+
 
 def _jax_has_started() -> bool:
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    return bool(getattr(bridge, "_backends", None))
+    """Ask without starting it: once it runs, JAX refuses a change to its number of devices.
+
+    Only a process with one thread may ask, since the setting changes for a moment.
+    """
+    config = getattr(sys.modules.get("jax"), "config", None)
+    if config is None:
+        return False
+    count = getattr(config, _FIXED_AT_START)
+    try:
+        config.update(_FIXED_AT_START, count + 2)
+    except RuntimeError:
+        return True
+    config.update(_FIXED_AT_START, count)
+    return False
 
 
-def _xla_threads_are_gone() -> bool:
+def _has_one_thread() -> bool:
     """Tell, on Linux, of a fork that came before this import: only its own thread survives it."""
     threads = Path("/proc/self/task")
     return threads.is_dir() and len(list(threads.iterdir())) == 1
@@ -21,6 +35,6 @@ def _note_fork() -> None:
     forked_after_jax_started = _jax_has_started()
 
 
-forked_after_jax_started = _jax_has_started() and _xla_threads_are_gone()
+forked_after_jax_started = _has_one_thread() and _jax_has_started()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)

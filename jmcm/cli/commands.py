@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 import jmcm
-from jmcm.cli import columns, reports, writing
-from jmcm.cli.reading import read_table
-from jmcm.cli.table import ReadOptions, Table, counted, warn
-from jmcm.cli.values import Values
+from jmcm.cli import reports
 from jmcm.io.atomic import replacing
+from jmcm.io.tabular import columns, writing
+from jmcm.io.tabular.reading import read_table
+from jmcm.io.tabular.table import ReadOptions, Table, counted, warn
+from jmcm.io.tabular.values import Values
 from jmcm.progress import progress_bar
 from jmcm.rows.validation import check_parameters
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import jmcm
-from jmcm.cli.table import Table, counted, listed
-from jmcm.io.tables import cluster_table
+from jmcm.io.frames import cluster_table
+from jmcm.io.tabular.table import Table, counted, listed
 from jmcm.labels.description import Profiles
 
 _DESCRIBED_VALUES = 1 << 22

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jmcm.estimator import MCM
-from jmcm.io.tables import column_names
+from jmcm.io.frames import column_names
 from jmcm.labels.labeller import Labeller
 from jmcm.plot._style import GREY, badge, cluster_colors
 from jmcm.rows.source import Source

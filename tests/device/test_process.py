@@ -32,6 +32,20 @@ def test_a_fit_in_a_forked_process_is_refused_with_advice(imported):
     assert "get_context('spawn')" in python("-c", FORKED, imported)
 
 
+FORKED_EARLY = """
+import os, jax, jmcm
+if not os.fork():
+    print(jax.config.jax_num_cpu_devices, jmcm.MCM().fit([[0.0], [0.0]]).n_clusters_, flush=True)
+    os._exit(0)
+os.wait()
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_before_jax_starts_fits_with_its_settings_unchanged():
+    assert python("-c", FORKED_EARLY, JAX_NUM_CPU_DEVICES="1") == "1 1\n"
+
+
 def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 

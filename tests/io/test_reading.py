@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jmcm.cli import columns, reading
-from jmcm.cli.reading import read_table
-from jmcm.cli.table import ReadOptions
+from jmcm.io.tabular import columns, dialect
+from jmcm.io.tabular.reading import read_table
+from jmcm.io.tabular.table import ReadOptions
 
 NUMBERS = [[1.5, -20], [2.25, 1300], [0.125, 7], [4, 7]]
 ROWS = "Zoë,1.5,-20\nAl,2.25,1300\nBo,0.125,7\nCy,4,7\n"
@@ -80,11 +80,11 @@ def numbers(tmp_path, content, **options):
     return columns.for_fit(read_table(str(tmp_path / "table"), ReadOptions(**options)), [], [])
 
 
-@pytest.fixture(params=["cell by cell", "by pandas"], autouse=True)
+@pytest.fixture(params=["within the sample", "past the sample"], autouse=True)
 def route(request, monkeypatch):
-    """Every file is also read as a large one would be."""
-    if request.param == "by pandas":
-        monkeypatch.setattr(reading, "SAMPLED_BYTES", 0)
+    """Every file is also read as a large one is, whose layout is taken from its first rows."""
+    if request.param == "past the sample":
+        monkeypatch.setattr(dialect, "_SAMPLED_CHARACTERS", 16)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -119,7 +119,7 @@ def test_forms_of_one_table(tmp_path, form):
         ),
         (
             "a,b\n1,2\n5,4\n3,nd\n",
-            "row 3( .line 4.)?, column 'b' holds 'nd'",
+            "row 3 .line 4., column 'b' holds 'nd'",
             {"missing": ["nd"]},
             [[1, 2], [5, 4], [3, np.nan]],
         ),
@@ -136,14 +136,14 @@ def test_an_ambiguous_file_names_the_cause_and_an_option_settles_it(
 @pytest.mark.parametrize(
     "content, message",
     [
-        (CLEAN.replace("1.5", "oops"), "row 1( .line 2.)?, column 'x' holds 'oops'"),
-        (CLEAN.replace("1300", "inf"), "row 2( .line 3.)?, column 'y' holds 'inf'"),
+        (CLEAN.replace("1.5", "oops"), "row 1 .line 2., column 'x' holds 'oops'"),
+        (CLEAN.replace("1300", "inf"), "row 2 .line 3., column 'y' holds 'inf'"),
         (CLEAN.replace("2.25", '"2,25"'), "column 'x' holds '2,25'"),
         (CLEAN.replace("Al", '"Al'), "quotation mark on line 3"),
         (CLEAN.replace("Al", "Al,Jr"), "Line 3 has 4 cells"),
         (
             written(FRAME.astype(object).replace(2.25, "oops").to_excel),
-            "row 2( .line 3.)?, column 'x'",
+            "row 2 .line 3., column 'x'",
         ),
         ("", "no rows"),
         ("name,x,y\n", "no rows"),
@@ -201,7 +201,37 @@ def test_too_many_columns_are_refused(tmp_path):
         numbers(tmp_path, (",".join(["1.5"] * 50_001) + "\n") * 3)
 
 
-@pytest.mark.parametrize("route", ["cell by cell"], indirect=True)
-def test_a_small_files_error_also_names_the_line(tmp_path, route):
-    with pytest.raises(ValueError, match=r"row 3 .line 5., column 'b' holds 'nd'"):
-        numbers(tmp_path, "a,b\n1,2\n\n5,4\n3,nd\n")
+def test_an_errors_line_counts_empty_lines_and_line_breaks_in_cells(tmp_path):
+    with pytest.raises(ValueError, match=r"row 3 .line 6., column 'b' holds 'nd'"):
+        numbers(tmp_path, 'a,b,c\n1,2,"x\ny"\n\n5,4,z\n3,nd,z\n')
+
+
+@pytest.mark.parametrize(
+    "late, message",
+    [
+        ("Al,Jr,1,2\n", "Line 14 has 4 cells"),
+        ("Al,1,2,,5\n", "Line 14 has 5 cells"),
+        ("some,words,among,the,rows\n", "Line 14 has 5 cells"),
+        ('"Al,1,2\n', "quotation mark on line 14"),
+        ('"Al,1,2\n"Bo,3,4\n', "quotation mark on line 14"),
+        ("Al,1,True\n", "row 13 .line 14., column 'y' holds 'True'"),
+    ],
+)
+def test_a_late_fault_is_named(tmp_path, late, message):
+    with pytest.raises(ValueError, match=message):
+        numbers(tmp_path, CLEAN + 2 * ROWS + late + ROWS)
+
+
+@pytest.mark.parametrize(
+    "end",
+    [b"Zo\xeb,4,7\n", b"Cy,4,7\n , ,\n\x1a", b"Cy,4,7\n```", b"Cy,4,7\nA note, with, many, commas"],
+)
+def test_a_late_oddity_is_read(tmp_path, end):
+    content = (CLEAN + 2 * ROWS).replace("ë", "e").encode() + end
+    assert numbers(tmp_path, content).to_numpy().tolist() == [*3 * NUMBERS, [4, 7]]
+
+
+def test_a_delimiter_may_be_any_character(tmp_path):
+    (tmp_path / "table").write_text(CLEAN.replace(",", "¦").replace("Al", '"A¦l"'), "utf-8")
+    table = read_table(str(tmp_path / "table"), ReadOptions(delimiter="¦"))
+    assert next(table.chunks()).iloc[1].tolist() == ["A¦l", "2.25", "1300"]

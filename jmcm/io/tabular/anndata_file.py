@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.cli.table import (
+from jmcm.io.cells import as_categories, representation
+from jmcm.io.tabular.table import (
     MOST_COLUMNS,
     ReadOptions,
     SparseColumns,
@@ -16,7 +17,6 @@ from jmcm.cli.table import (
     check_width,
     distinct_names,
 )
-from jmcm.io.cells import as_categories, representation
 from jmcm.rows.source import MOST_DENSE_COLUMNS
 
 _MOST_DENSE_VALUES = 1 << 28

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jmcm.cli.numerals import is_missing, is_number, read_number, read_numbers
-from jmcm.cli.table import Table
+from jmcm.io.tabular.numerals import is_missing, is_number, read_number, read_numbers
+from jmcm.io.tabular.table import Table
 
 _SAMPLED_CELLS = 1000
 _VOTING_COLUMNS = 200

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.cli.codes import kind_of_code
-from jmcm.cli.table import SparseColumns, Table, distinct_names, listed, warn
-from jmcm.cli.values import Values
+from jmcm.io.tabular.codes import kind_of_code
+from jmcm.io.tabular.table import SparseColumns, Table, distinct_names, listed, warn
+from jmcm.io.tabular.values import Values
 
 LABEL = "cluster"
 _ADDED = re.compile(r"(cluster|cluster_probability|outlier_score)(_\d+)?")

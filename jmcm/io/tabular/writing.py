@@ -11,10 +11,10 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from jmcm.cli.anndata_file import write_h5ad
-from jmcm.cli.reading import require
-from jmcm.cli.table import Table, distinct_names, warn
-from jmcm.cli.values import Values
+from jmcm.io.tabular.anndata_file import write_h5ad
+from jmcm.io.tabular.table import Table, distinct_names, warn
+from jmcm.io.tabular.values import Values
+from jmcm.io.tabular.wrapping import require
 from jmcm.progress import progress_bar
 
 _PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl", ".h5ad": "anndata"}
@@ -118,7 +118,7 @@ def _survives_as_number(cell: str) -> bool:
 def _typed(table: Table, used: Collection[str]) -> pd.DataFrame:
     """Return a text file's clustered columns as numbers, and any other that loses nothing by it."""
     if table.delimiter is None:
-        return table.cells.replace("", None) if table.lines is not None else table.cells
+        return table.cells.replace("", None) if table.line_of is not None else table.cells
     texts, values = pd.concat(table.chunks(), ignore_index=True), Values(table)
     columns = {}
     for name, column in texts.items():

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jmcm.cli.numerals import is_missing, is_number
-from jmcm.cli.table import ReadOptions, Table, counted, distinct_names, warn
+from jmcm.io.tabular.numerals import is_missing, is_number
+from jmcm.io.tabular.table import ReadOptions, counted, warn
 
 _SAMPLED_ROWS = 200
 
@@ -22,9 +21,9 @@ def _length(row: _Row) -> int:
     return next((end for end in range(len(row), 0, -1) if str(row[end - 1]).strip()), 0)
 
 
-def _is_fence(row: _Row) -> bool:
-    """Return whether this is the line that opens or closes a table pasted from Markdown."""
-    return len(row) == 1 and str(row[0]).startswith("```")
+def is_blank(row: _Row) -> bool:
+    """Spreadsheets write a blank row as empty cells, and Markdown puts a fence round a table."""
+    return not _length(row) or (len(row) == 1 and str(row[0]).startswith("```"))
 
 
 class _Body:
@@ -139,7 +138,7 @@ def n_footer_rows(rows: Sequence[_Row], layout: Layout, options: ReadOptions) ->
         return (
             words
             and not in_text_column
-            and (len(filled) < layout.width or (layout.width == 1 and " " in filled[0]))
+            and (len(filled) != layout.width or (layout.width == 1 and " " in filled[0]))
         )
 
     count = sum(1 for _ in itertools.takewhile(is_note, reversed(rows))) if layout.numeric else 0
@@ -148,10 +147,25 @@ def n_footer_rows(rows: Sequence[_Row], layout: Layout, options: ReadOptions) ->
     return count
 
 
+def too_long(line: int, length: int, width: int) -> ValueError:
+    return ValueError(
+        f"Line {line} has {length} cells, but the table has {width} columns. "
+        "Put quotes round a cell that holds the delimiter, or pass --delimiter."
+    )
+
+
+def evened(row: _Row, line: int, width: int) -> _Row:
+    """Return a row at the table's width. Only words may be longer, as a note with commas is."""
+    if len(row) <= width or _length(row) <= width:
+        return row[:width] + [""] * (width - len(row))
+    if any(is_number(str(cell)) for cell in row):
+        raise too_long(line, _length(row), width)
+    return [" ".join(map(str, row))] + [""] * (width - 1)
+
+
 def find_layout(rows: Sequence[_Row], lines: Sequence[int], options: ReadOptions) -> Layout | None:
     """Drop empty rows and titles, and find the header. None means that there are no rows."""
-    # A row of empty cells is blank too, as spreadsheets write them.
-    kept = [at for at, row in enumerate(rows) if _length(row) and not _is_fence(row)]
+    kept = [at for at, row in enumerate(rows) if not is_blank(row)]
     rows, lines = [rows[at] for at in kept], [lines[at] for at in kept]
     if not rows:
         return None
@@ -166,42 +180,5 @@ def find_layout(rows: Sequence[_Row], lines: Sequence[int], options: ReadOptions
         longest = max(map(_length, rows[:_SAMPLED_ROWS]), default=0)
         header = _aligned(header, min(longest, body.width))
     width = body.width if header is None else max(len(header), 1)
-    even = [row if len(row) >= width else row + [""] * (width - len(row)) for row in rows]
-    for row, line in zip(even, lines, strict=True):
-        if len(row) > width and _length(row) > width and any(is_number(str(cell)) for cell in row):
-            raise ValueError(
-                f"Line {line} has {_length(row)} cells, but the table has {width} columns. "
-                "Put quotes round a cell that holds the delimiter, or pass --delimiter."
-            )
-    # What is still too long is words, as a note is that holds the delimiter.
-    even = [
-        row
-        if len(row) == width
-        else row[:width]
-        if _length(row) <= width
-        else [" ".join(map(str, row))] + [""] * (width - 1)
-        for row in even
-    ]
-    return Layout(header, even, list(lines), width, max(width, body.width), body.numeric)
-
-
-def arrange(
-    rows: Sequence[_Row], lines: Sequence[int], options: ReadOptions, **known: Any
-) -> Table:
-    """Return the table among rows of cells, without its titles, notes and empty columns."""
-    layout = find_layout(rows, lines, options)
-    if layout is None or not layout.rows:
-        return Table(pd.DataFrame(), options)
-    end = len(layout.rows) - n_footer_rows(layout.rows, layout, options)
-    cells, given = (
-        np.array(layout.rows[:end], object).reshape(end, layout.width),
-        layout.header or [""] * layout.width,
-    )
-    used = [
-        c
-        for c in range(layout.width)
-        if given[c].strip() or any(str(v).strip() for v in cells[:, c])
-    ]
-    given = [given[column] for column in used]
-    frame = pd.DataFrame(cells[:, used], columns=distinct_names(given), dtype=object)
-    return Table(frame, options, layout.header and given, layout.lines[:end], **known)
+    even = [evened(row, line, width) for row, line in zip(rows, lines, strict=True)]
+    return Layout(header, even, list(lines), width, max([width, *map(len, rows)]), body.numeric)

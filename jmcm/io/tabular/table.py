@@ -39,12 +39,12 @@ class SparseColumns(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Cells under distinct names: as the file had them, or for a large text file partly parsed."""
+    """Cells under distinct names: as the file had them, or for a text file partly parsed."""
 
     cells: pd.DataFrame
     options: ReadOptions
     header: Sequence[str] | None = None  # as the file had it
-    lines: Sequence[int] | None = None  # of each row in the file
+    line_of: Callable[[int], int] | None = None  # a row, in the file
     delimiter: str | None = None  # None unless the file was text
     marked: bool = False  # whether it began with a byte-order mark
     verbatim: Callable[[], Iterator[pd.DataFrame]] | None = None  # the cells again, as text
@@ -56,11 +56,13 @@ class Table:
     beside: SparseColumns | None = None  # if so, these are the columns to cluster
 
     def place(self, row: int) -> str:
-        return f"row {row + 1}" + ("" if self.lines is None else f" (line {self.lines[row]})")
+        return f"row {row + 1}" + ("" if self.line_of is None else f" (line {self.line_of(row)})")
 
     def chunks(self) -> Iterator[pd.DataFrame]:
         """Yield the cells exactly as the file had them, some rows at a time."""
-        return iter([self.cells]) if self.verbatim is None else self.verbatim()
+        if self.verbatim is None:
+            return iter([self.cells])
+        return (chunk.set_axis(self.cells.columns, axis=1) for chunk in self.verbatim())
 
 
 def check_width(width: int) -> None:
