@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests, and for the examples in docstrings."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -31,6 +32,15 @@ for name, value in _CACHE.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Each compiled kernel is mapped into memory, and XLA crashes at Linux's 65,530 mappings."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.report import peak_bytes, show, timed
 from jmcm.io.tabular import columns
-from jmcm.io.tabular.reading import read_table
+from jmcm.io.tabular.reading import read_tables
 from jmcm.io.tabular.table import ReadOptions
 
 _SHAPES = ((1_000_000, 8), (10_000_000, 8), (50, 20_000))
@@ -31,7 +31,7 @@ def _by_pandas(path: Path) -> object:
 
 
 def _by_jmcm(path: Path) -> object:
-    return columns.for_fit(read_table(str(path), ReadOptions()), [], []).to_numpy()
+    return columns.for_fit(read_tables([str(path)], ReadOptions()), [], []).to_numpy()
 
 
 def _cost(read: Callable[[Path], object], path: Path) -> tuple[float, float]:

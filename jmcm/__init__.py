@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 from jmcm import forks as forks
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that the command line can answer --help without JAX.
 _HOMES = {
     "MCM": "estimator",
     "load": "estimator",
     "cluster_anndata": "single_cell",
-    "read_fcs": "io.fcs",
+    "read_fcs": "io.fcs.reading",
+    "cluster_counts": "io.counts",
     "Model": "model",
     "ClusteringWarning": "exceptions",
     "cluster_density": "any_density.clustering",
@@ -47,6 +48,7 @@ __all__ = [
     "ModeGraph",
     "Model",
     "cluster_anndata",
+    "cluster_counts",
     "cluster_density",
     "datasets",
     "find_critical_points",
@@ -84,7 +86,8 @@ if TYPE_CHECKING:
     from jmcm.estimator import MCM, load
     from jmcm.exceptions import ClusteringWarning
     from jmcm.hierarchy.tree import MergeTree
-    from jmcm.io.fcs import read_fcs
+    from jmcm.io.counts import cluster_counts
+    from jmcm.io.fcs.reading import read_fcs
     from jmcm.model import Model
     from jmcm.morse.graph import ModeGraph
     from jmcm.pipeline.papers_mixture import fit_mixture

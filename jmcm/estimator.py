@@ -18,15 +18,19 @@ from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.resolution import at_resolution
-from jmcm.io import archive, frames
+from jmcm.io import archive, frames, remembered
+from jmcm.io.remembered import Reading
 from jmcm.labels.exemplars import exemplars
+from jmcm.labels.gaps import Completed
 from jmcm.labels.labeller import Labeller
 from jmcm.labels.p_values import split_p_values
 from jmcm.model import model_of
 from jmcm.morse.graph import ModeGraph
 from jmcm.pipeline.fitting import fit_rows
+from jmcm.pipeline.gaps import fit_with_gaps
 from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.rows import validation
+from jmcm.rows.gaps import Gaps
 from jmcm.rows.source import Source
 
 _COLUMN_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
@@ -73,6 +77,9 @@ class MCM(ClusterMixin, BaseEstimator):
     noise_threshold : float, "auto" or None
         Rows whose ``outlier_score`` is above it get the label -1. With "auto", the rows of a
         diffuse background do.
+    allow_missing : bool
+        Whether NaN marks a missing value, and is no error. Such rows help the fit, and are labelled
+        from the columns that they have; one with too few gets -1.
     summary_size : int
         The most weighted points that the first mixtures are fitted on, before all the rows count.
     n_devices : int or None
@@ -111,6 +118,8 @@ class MCM(ClusterMixin, BaseEstimator):
     tree_ : MergeTree
     bandwidth_path_ : DataFrame
         Every mixture that was tried, with its criteria.
+    reading_ : dict
+        How the input was read, if it came from ``read_fcs``, ``cluster_anndata`` or the command.
     timings_ : dict
         Seconds spent in each stage.
 
@@ -140,6 +149,7 @@ class MCM(ClusterMixin, BaseEstimator):
         decorrelate: bool = True,
         step_size: float = 1.0,
         noise_threshold: float | str | None = None,
+        allow_missing: bool = False,
         summary_size: int = 8192,
         n_devices: int | None = None,
         distributed: bool = False,
@@ -160,6 +170,7 @@ class MCM(ClusterMixin, BaseEstimator):
         self.decorrelate = decorrelate
         self.step_size = step_size
         self.noise_threshold = noise_threshold
+        self.allow_missing = allow_missing
         self.summary_size = summary_size
         self.n_devices = n_devices
         self.distributed = distributed
@@ -172,8 +183,8 @@ class MCM(ClusterMixin, BaseEstimator):
         columns = MCM()
         with self._fitting(X) as context:
             source = self._source(X, context.engine, sample_weight, record_on=columns)
-            fitted = fit_rows(source, context)
-        return self._adopt(fitted, vars(columns), context.seconds)
+            fitted = fit_with_gaps(source, context, lambda rows: fit_rows(rows, context))
+        return self._adopt(fitted, vars(columns), remembered.of_input(X), context.seconds)
 
     def partial_fit(
         self,
@@ -193,9 +204,11 @@ class MCM(ClusterMixin, BaseEstimator):
         if not self.__sklearn_is_fitted__():
             return self.fit(X, sample_weight=sample_weight)
         with self._fitting(X) as context:
-            source = self._source(X, context.engine, sample_weight)
-            fitted = add_rows(self._fitted, source, context, optimizer)
-        return self._adopt(fitted, vars(self), context.seconds)
+            source, old = self._source(X, context.engine, sample_weight), self._fitted
+            fitted = fit_with_gaps(
+                source, context, lambda rows: add_rows(old, rows, context, optimizer), old
+            )
+        return self._adopt(fitted, vars(self), self.reading_, context.seconds)
 
     def cut(self, n_clusters: int | None = None, *, resolution: float | None = None) -> np.ndarray:
         """Return the labels of the training rows at any k or any resolution, without a refit."""
@@ -217,19 +230,19 @@ class MCM(ClusterMixin, BaseEstimator):
 
     def predict(self, X: ArrayLike, n_clusters: int | None = None) -> np.ndarray:
         """Return the cluster that each row climbs to."""
-        with self._labelling(X) as (labeller, source):
-            modes = labeller.without_noise(source, labeller.basins(source))
+        with self._labelling(X) as rows:
+            modes = rows.kept(rows.labeller.basins(rows.source))
         return self._state.labels(modes, n_clusters)
 
     def predict_proba(self, X: ArrayLike, n_clusters: int | None = None) -> np.ndarray:
         """Return the share of each row's density that each cluster's components hold."""
-        with self._labelling(X) as (labeller, source):
-            return labeller.probabilities(source, n_clusters)
+        with self._labelling(X) as rows:
+            return rows.probabilities(n_clusters)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the fitted log-density at each row; with reduction, that of its projection."""
-        with self._labelling(X) as (labeller, source):
-            return labeller.log_density(source)
+        with self._labelling(X) as rows:
+            return rows.log_density()
 
     def score(self, X: ArrayLike, y: Any = None) -> float:
         """Return the mean of ``score_samples``."""
@@ -237,17 +250,19 @@ class MCM(ClusterMixin, BaseEstimator):
 
     def outlier_score(self, X: ArrayLike) -> np.ndarray:
         """Return 0 at a cluster's peak, rising to 1 far away; uniform on a Gaussian cluster."""
-        with self._labelling(X) as (labeller, source):
-            return labeller.outlier_scores(source, labeller.basins(source))
+        with self._labelling(X) as rows:
+            return rows.labeller.outlier_scores(rows.source, rows.labeller.basins(rows.source))
 
     def split_p_values(self, X: ArrayLike, sample_weight: ArrayLike | None = None) -> np.ndarray:
         """Test each split on rows that the fit has not seen, against there being no valley.
 
         Entry ``j`` is for the split that makes ``j + 2`` clusters: row ``j`` of ``merge_table``.
+        Rows with missing values are left out, since the model would fill them with its own valleys.
         """
         with Engine.local(self.n_devices, X).working() as engine:
             labeller = Labeller(self._state, engine)
-            return split_p_values(labeller, self._source(X, engine, sample_weight))
+            gaps = Gaps.of(self._source(X, engine, sample_weight))
+            return split_p_values(labeller, gaps.left_out())
 
     def exemplars(self, n_rows: int = 5, n_clusters: int | None = None) -> list[np.ndarray]:
         """Return, for each cluster, the positions of the training rows that show it best.
@@ -301,7 +316,7 @@ class MCM(ClusterMixin, BaseEstimator):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fitted model to one file, atomically. ``jmcm.load`` reads it."""
-        archive.write(path, self._state, self.get_params(), self._names())
+        archive.write(path, self._state, self.get_params(), self._names(), self.reading_)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -314,6 +329,7 @@ class MCM(ClusterMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.allow_missing is True
         return tags
 
     def _require_heights(self, name: str) -> None:
@@ -333,15 +349,16 @@ class MCM(ClusterMixin, BaseEstimator):
             yield FitContext(settings, engine, hosts, rng)
 
     @contextlib.contextmanager
-    def _labelling(self, X: Any) -> Iterator[tuple[Labeller, Source]]:
+    def _labelling(self, X: Any) -> Iterator[Completed]:
         with Engine.local(self.n_devices, X).working() as engine:
-            labeller = Labeller(self._state, engine)
-            yield labeller, labeller.embedded(self._source(X, engine))
+            yield Completed(Labeller(self._state, engine), Gaps.of(self._source(X, engine)))
 
     def _source(
         self, X: Any, engine: Engine, sample_weight: Any = None, record_on: "MCM | None" = None
     ) -> Source:
         holder, on_device = record_on or self, validation.is_device_matrix(X)
+        if holder is self:
+            X = remembered.on_fitted_scales(X, self.reading_, self._names())
         X = engine.adopt(X) if on_device else validation.prepared(X)
         rows = validate_data(
             holder,
@@ -352,14 +369,22 @@ class MCM(ClusterMixin, BaseEstimator):
             ensure_all_finite=False,
         )
         weights = validation.check_weights(sample_weight, rows.shape[0])
-        return Source(validation.real_numbers(rows), weights, self.progress, holder._names())
+        rows, names = validation.real_numbers(rows), holder._names()
+        return Source(rows, weights, self.progress, names, allow_missing=bool(self.allow_missing))
 
-    def _adopt(self, fitted: Fitted, columns: Mapping[str, Any], timings: dict[str, float]) -> Self:
+    def _adopt(
+        self,
+        fitted: Fitted,
+        columns: Mapping[str, Any],
+        reading: Reading,
+        timings: dict[str, float],
+    ) -> Self:
         modes, stale = fitted.user_modes(), (*_COLUMN_ATTRIBUTES, "graph_", "saddles_")
         state = {name: value for name, value in vars(self).items() if name not in stale}
         by_direction = fitted.embedding is not None and fitted.embedding.reduction.by_direction
         state |= {name: columns[name] for name in _COLUMN_ATTRIBUTES if name in columns}
         self._fitted: Fitted
+        self.reading_: Reading
         # One assignment, so that an interrupt cannot leave half of each fit.
         self.__dict__ = state | {
             "_fitted": fitted,
@@ -375,6 +400,7 @@ class MCM(ClusterMixin, BaseEstimator):
             "model_": model_of(fitted),
             "tree_": fitted.tree,
             "bandwidth_path_": frames.path_table(fitted),
+            "reading_": reading,
             "timings_": timings,
         }
         return self
@@ -392,8 +418,8 @@ def load(path: str | os.PathLike) -> MCM:
     ...     jmcm.load(pathlib.Path(folder, "circles.jmcm")).n_clusters_
     3
     """
-    fitted, parameters, names = archive.read(path)
+    fitted, parameters, names, reading = archive.read(path)
     columns: dict[str, Any] = {"n_features_in_": fitted.n_features}
     if names is not None:
         columns["feature_names_in_"] = np.array(names, object)
-    return MCM(**parameters)._adopt(fitted, columns, {})
+    return MCM(**parameters)._adopt(fitted, columns, reading, {})

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jmcm.estimator import MCM
-from jmcm.io.cells import as_categories, representation
+from jmcm.io.cells import as_categories, in_memory
 
 
 def cluster_anndata(
@@ -21,12 +21,8 @@ def cluster_anndata(
     by default ``"X_pca"`` if it is there. Other ``parameters`` are those of ``MCM``. A cell that
     is marked as noise has a missing value.
     """
-
-    def read(name: str) -> Any:
-        matrix = adata.X if name == "X" else adata.obsm[name]
-        return matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
-
-    _, rows = representation(use_rep, list(adata.obsm), read)
+    name, rows = in_memory(adata, use_rep)
     estimator = MCM(n_clusters, resolution=resolution, **parameters).fit(rows)
+    estimator.reading_ = {"use_rep": name}
     adata.obs[key_added] = as_categories(estimator.labels_)
     return estimator

@@ -50,7 +50,8 @@ def _delimiter(text: str) -> str:
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file",
+        "files",
+        nargs="+",
         metavar="FILE",
         help="CSV, TSV, a whitespace table, Parquet, xlsx, .npy, FCS or h5ad; - is stdin",
     )
@@ -58,7 +59,10 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         metavar="FILE",
-        help="a .csv, .tsv, .parquet, .xlsx or .h5ad to write (default: CSV on standard output)",
+        help="a .csv, .tsv, .parquet, .xlsx, .fcs or .h5ad (default: CSV on standard output)",
+    )
+    parser.add_argument(
+        "--counts", metavar="FILE", help="write each cluster's count and share in each file"
     )
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     for name, purpose in (
@@ -75,6 +79,8 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--missing", action="append", default=[], metavar="WORD", help="marks a missing value")
     add("--sheet", metavar="NAME", help="of an xlsx file")
     add("--cofactor", type=float, metavar="C", help="of an FCS file's asinh(x / C); 0 is linear")
+    add("--compensate", action=argparse.BooleanOptionalAction, help="by an FCS file's spill matrix")
+    add("--data-set", type=_count, metavar="N", help="of an FCS file that holds several")
     add("--use-rep", metavar="KEY", help="of an h5ad file: X, or a key of obsm")
 
 
@@ -86,8 +92,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit, predict, demo = (
         commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         for name, purpose in (
-            ("fit", "Cluster the rows of a table, and write it with a cluster column."),
-            ("predict", "Label the rows of a table with a saved model."),
+            ("fit", "Cluster the rows of tables, and write them with a cluster column."),
+            ("predict", "Label the rows of tables with a saved model."),
             ("demo", "Cluster three generated circles."),
         )
     )
@@ -144,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
     if argv is None:  # The process is the command's own, and not a caller's.
-        prepare_jax(not arguments.no_cache, getattr(arguments, "file", None))
+        prepare_jax(not arguments.no_cache, getattr(arguments, "files", []))
         collect_garbage_seldom()
     said: set[str] = set()
 

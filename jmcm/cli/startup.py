@@ -4,6 +4,7 @@ import atexit
 import gc
 import os
 import tempfile
+from collections.abc import Sequence
 from importlib.metadata import version
 
 from platformdirs import user_cache_path
@@ -37,12 +38,12 @@ def quick_compilation_flags(optimise: bool) -> str:
     return " ".join(flags)
 
 
-def prepare_jax(cache: bool, file: str | None) -> None:
+def prepare_jax(cache: bool, files: Sequence[str]) -> None:
     """Keep compiled code between runs. JAX's own variables, if they are set, have the last word."""
     if not cache or os.environ.get("JMCM_NO_CACHE"):
         os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     elif "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := _cache_folder()):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if file is None or (os.path.isfile(file) and os.path.getsize(file) < _SMALL_FILE):
+    if all(map(os.path.isfile, files)) and sum(map(os.path.getsize, files)) < _SMALL_FILE:
         os.environ.setdefault("XLA_FLAGS", quick_compilation_flags(optimise=False))

@@ -17,8 +17,9 @@ from jmcm import __version__
 from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.shared.mixture import Mixture
 from jmcm.fitted import Fitted
-from jmcm.io import migration, schema
+from jmcm.io import migration, remembered, schema
 from jmcm.io.atomic import replacing
+from jmcm.io.remembered import Reading
 from jmcm.rows.validation import check_parameters
 
 FORMAT_VERSION = 3
@@ -29,7 +30,7 @@ _MOST_INFLATION = 1100  # what deflate can reach
 _UNSAVED_PARAMETERS = ("n_devices", "distributed")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, TypeError, ValueError, OSError, RuntimeError)
 
-_Saved = tuple[Fitted, dict[str, Any], list[str] | None]
+_Saved = tuple[Fitted, dict[str, Any], list[str] | None, Reading]
 
 
 def _arrays(value: Any, name: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -63,14 +64,19 @@ def _plain(parameter: Any) -> Any:
 
 
 def write(
-    path: str | os.PathLike, fitted: Fitted, parameters: dict[str, Any], names: list[str] | None
+    path: str | os.PathLike,
+    fitted: Fitted,
+    parameters: dict[str, Any],
+    names: list[str] | None,
+    reading: Reading,
 ) -> None:
-    """Save a fitted state, the estimator's parameters and the names of its columns."""
+    """Save a fitted state, the estimator's parameters, its columns and how those were read."""
     header = {
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "parameters": {k: _plain(v) for k, v in parameters.items() if k not in _UNSAVED_PARAMETERS},
         "feature_names": names,
+        "reading": remembered.checked(reading),
     }
     with (
         replacing(path) as temporary,
@@ -117,7 +123,7 @@ def _contents(archive: zipfile.ZipFile, header: dict[str, Any], n_bytes: int) ->
     fitted = _rebuild(Fitted, arrays)
     if names is not None and [type(name) for name in names] != [str] * fitted.n_features:
         raise ValueError("feature_names does not name the columns")
-    return fitted, parameters, names
+    return fitted, parameters, names, remembered.checked(migration.reading(header))
 
 
 def read(path: str | os.PathLike) -> _Saved:

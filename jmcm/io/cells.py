@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jmcm.exceptions import Refusal
+
 
 def representation(
     use_rep: str | None, names: Collection[str], read: Callable[[str], Any]
@@ -14,13 +16,21 @@ def representation(
     """Return the name and the values of ``use_rep``, among ``X`` and the ``names`` of ``obsm``."""
     name = use_rep or ("X_pca" if "X_pca" in names else "X")
     if name != "X" and name not in names:
-        raise ValueError(
-            f"There is no {name!r} in obsm, which has: {', '.join(names) or 'nothing'}."
-        )
+        raise Refusal(f"There is no {name!r} in obsm, which has: {', '.join(names) or 'nothing'}.")
     matrix = read(name)
     if matrix is None:
-        raise ValueError("There is no X to cluster. Name a representation in obsm.")
+        raise Refusal("There is no X to cluster. Name a representation in obsm.")
     return name, matrix if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def in_memory(adata: Any, use_rep: str | None) -> tuple[str, Any]:
+    """The same, of an AnnData, which may be backed by a file."""
+
+    def read(name: str) -> Any:
+        matrix = adata.X if name == "X" else adata.obsm[name]
+        return matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
+
+    return representation(use_rep, list(adata.obsm), read)
 
 
 def as_categories(labels: Any) -> pd.Categorical:

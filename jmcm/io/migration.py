@@ -1,5 +1,7 @@
 """Older formats, brought up to the current one."""
 
+from typing import Any
+
 import numpy as np
 
 from jmcm.hierarchy.losses import LossTable
@@ -12,6 +14,11 @@ _CERTAINTY_OF_VERSION_2 = 0.9
 def current_name(member: str, version: int) -> str:
     member = member.replace("mass/", "losses/") if version == 1 else member
     return _RENAMED.get(member, member) if version <= 2 else member
+
+
+def reading(header: dict[str, Any]) -> Any:
+    """An older model says nothing of its input, and expects FCS files as they were read then."""
+    return {"as_version_2": True} if header["format_version"] <= 2 else header.get("reading", {})
 
 
 def up_to_date(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarray]:

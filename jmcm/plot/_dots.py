@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 
 from jmcm.estimator import MCM
 from jmcm.io.frames import column_names
+from jmcm.labels.gaps import Completed
 from jmcm.labels.labeller import Labeller
 from jmcm.plot._style import GREY, badge, cluster_colors
+from jmcm.rows.gaps import Gaps
 from jmcm.rows.source import Source
 
 _MOST_DOTS = 20_000
@@ -43,11 +45,13 @@ class Dots:
             framed = Source(fitted.frame.to_user(fitted.summary.points[chosen]))
             rows, weights = fitted.user_rows(framed.rows), fitted.summary.weights[chosen]
         else:
-            rows, weights = source.take(chosen, labeller.engine), np.ones(most)
-            framed = labeller.embedded(Source(rows))
+            some = Source(source.take(chosen, labeller.engine), allow_missing=source.allow_missing)
+            completed = Completed(labeller, Gaps.of(some))
+            weights = completed.source.weights_of(slice(None))
+            rows, framed = completed.in_users_columns.rows, completed.source
         labels = fitted.labels(labeller.without_noise(framed, labeller.basins(framed)), k)
         names = column_names(estimator._names(), n_columns)
-        return cls(rows, framed.rows, weights, labels, k, names)
+        return cls(rows, framed.rows, weights, np.where(weights > 0, labels, -1), k, names)
 
     def view(self, values: np.ndarray) -> tuple[float, float]:
         """Return limits that hold every cluster's middle, and every row that is no far outlier."""

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Shaped, UInt32, UInt64
+from jaxtyping import Array, Float, Shaped, UInt32, UInt64
 
 from jmcm._types import Points, Scalar
 
@@ -22,6 +22,19 @@ def hash_rows(rows: Points) -> UInt64[np.ndarray, " n"]:
         keys ^= keys >> np.uint64(32)
         keys *= _MULTIPLIER
     return keys
+
+
+def hash_gappy_rows(rows: Points, seed: int) -> UInt64[np.ndarray, " n"]:
+    """The same under a seed, with every NaN alike."""
+    return hash_rows(np.column_stack([np.full(len(rows), seed), np.nan_to_num(rows, nan=np.inf)]))
+
+
+def uniforms(keys: np.ndarray, count: int) -> Float[np.ndarray, "n count"]:
+    """Return numbers in (0, 1) that look independent, and depend on each key alone."""
+    words = keys[:, None] + np.arange(count, dtype=np.uint64) * _MULTIPLIER
+    for _ in range(3):
+        words = (words ^ (words >> np.uint64(32))) * _MULTIPLIER
+    return ((words >> np.uint64(12)) + 0.5) / 2.0**52
 
 
 def distinct_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

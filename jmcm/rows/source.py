@@ -41,6 +41,7 @@ class Source:
     names: Sequence[str] | None = None
     checked: bool = False  # whether an earlier pass found every row finite
     remoteness: Float[np.ndarray, " n"] | None = None  # if the rows are an embedding's points
+    allow_missing: bool | None = None  # None where the caller has no such choice
 
     def __post_init__(self) -> None:
         if sparse.issparse(self.rows):
@@ -54,6 +55,11 @@ class Source:
     @property
     def is_wide_sparse(self) -> bool:
         return sparse.issparse(self.rows) and self.n_features > MOST_DENSE_COLUMNS
+
+    @property
+    def may_have_gaps(self) -> bool:
+        dense = not sparse.issparse(self.rows)
+        return bool(self.allow_missing) and dense and self.rows.dtype.kind not in "biu"
 
     @property
     def n_features(self) -> int:
@@ -166,15 +172,20 @@ class Source:
         if self.checked or slab.dtype.kind != "f":
             return
         limit = min(_LARGEST, float(np.finfo(slab.dtype).max))
-        if not (-limit <= slab.min() and slab.max() <= limit):
-            row, column = np.argwhere(~(np.abs(slab) <= limit))[0]
-            value = slab[row, column]
+        if -limit <= slab.min() and slab.max() <= limit:
+            return
+        bad = np.abs(slab) > limit if self.may_have_gaps else ~(np.abs(slab) <= limit)
+        for row, column in np.argwhere(bad)[:1]:
+            value, advice = slab[row, column], "Drop such rows, or impute their values."
             odd = "NaN" if np.isnan(value) else "infinity"
             what = f"{value:g}, too large," if np.isfinite(value) else odd
             name = "" if self.names is None else f" ({self.names[column]!r})"
+            if np.isnan(value) and self.allow_missing is not None:
+                dense = "make X dense and " * sparse.issparse(self.rows)
+                advice = f"If it marks a missing value, {dense}set allow_missing=True."
             raise ValueError(
                 f"X contains {what} at row {start + row}, column {column}{name}, counting "
-                "from 0. Drop such rows, or impute their values."
+                f"from 0. {advice}"
             )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jmcm.io.tabular import columns, dialect
-from jmcm.io.tabular.reading import read_table
+from jmcm.io.tabular.reading import read_tables
 from jmcm.io.tabular.table import ReadOptions
 
 NUMBERS = [[1.5, -20], [2.25, 1300], [0.125, 7], [4, 7]]
@@ -77,7 +77,7 @@ FORMS = {
 
 def numbers(tmp_path, content, **options):
     (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-    return columns.for_fit(read_table(str(tmp_path / "table"), ReadOptions(**options)), [], [])
+    return columns.for_fit(read_tables([str(tmp_path / "table")], ReadOptions(**options)), [], [])
 
 
 @pytest.fixture(params=["within the sample", "past the sample"], autouse=True)
@@ -233,5 +233,5 @@ def test_a_late_oddity_is_read(tmp_path, end):
 
 def test_a_delimiter_may_be_any_character(tmp_path):
     (tmp_path / "table").write_text(CLEAN.replace(",", "¦").replace("Al", '"A¦l"'), "utf-8")
-    table = read_table(str(tmp_path / "table"), ReadOptions(delimiter="¦"))
+    (table,) = read_tables([str(tmp_path / "table")], ReadOptions(delimiter="¦"))
     assert next(table.chunks()).iloc[1].tolist() == ["A¦l", "2.25", "1300"]

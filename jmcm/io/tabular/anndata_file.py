@@ -1,6 +1,7 @@
 """An .h5ad file: only what is clustered is read, and only the new columns are written."""
 
 import shutil
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.io.cells import as_categories, representation
+from jmcm.exceptions import Refusal
+from jmcm.io.cells import as_categories, in_memory, representation
 from jmcm.io.tabular.table import (
     MOST_COLUMNS,
     ReadOptions,
@@ -22,31 +24,56 @@ from jmcm.rows.source import MOST_DENSE_COLUMNS
 _MOST_DENSE_VALUES = 1 << 28
 
 
-def read_h5ad(path: str, options: ReadOptions) -> Table:
+def _is_current(file: Any) -> bool:
+    """Return whether the file is laid out as since anndata 0.8, so that parts can be read alone."""
+    if "obs" not in file:
+        raise ValueError("it has no table obs")
+    return file["obs"].attrs.get("encoding-version") not in (None, "0.1.0")
+
+
+def _whole(path: str) -> Any:
+    import anndata
+
+    with warnings.catch_warnings(action="ignore"):  # that the layout is old
+        return anndata.read_h5ad(path)
+
+
+def _parts(path: str, use_rep: str | None) -> tuple[str, Any, pd.DataFrame, pd.Index]:
+    """Return the name and the values of the representation, the cells' table, and the genes."""
     import h5py
     from anndata.io import read_elem
 
     with h5py.File(path) as file:
-        if not isinstance(file.get("obs"), h5py.Group):
-            raise ValueError("It has no table obs, or is from before anndata 0.7.")
+        if _is_current(file):
 
-        def read(name: str) -> Any:
-            element = file.get("X") if name == "X" else file["obsm"][name]
-            return None if element is None else read_elem(element)
+            def read(name: str) -> Any:
+                element = file.get("X") if name == "X" else file["obsm"][name]
+                return None if element is None else read_elem(element)
 
-        name, matrix = representation(options.use_rep, list(file.get("obsm", ())), read)
-        obs, genes = read_elem(file["obs"]), read_elem(file["var"]).index
+            found = representation(use_rep, list(file.get("obsm", ())), read)
+            return *found, read_elem(file["obs"]), read_elem(file["var"]).index
+    cells = _whole(path)
+    return *in_memory(cells, use_rep), cells.obs, cells.var_names
+
+
+def read_h5ad(path: str, options: ReadOptions) -> Table:
+    name, matrix, obs, genes = _parts(path, options.use_rep)
     axes = list(genes) if name == "X" else [f"{name}_{axis + 1}" for axis in range(matrix.shape[1])]
     obs = obs.rename_axis(obs.index.name or "cell").reset_index(allow_duplicates=True)
-    header, note = [*map(str, obs.columns), *map(str, axes)], f"Clustered the cells on {name}."
+    header = [*map(str, obs.columns), *map(str, axes)]
+    known: dict[str, Any] = {
+        "notes": [f"Clustered the cells on {name}."],
+        "h5ad": path,
+        "reading": {"use_rep": name},
+    }
     names, n_obs = distinct_names(header), obs.shape[1]
     if sparse.issparse(matrix):
         if options.keep_sparse and len(axes) > MOST_DENSE_COLUMNS:
             obs = obs.set_axis(names[:n_obs], axis=1)
             beside = SparseColumns(sparse.csr_array(matrix), names[n_obs:])
-            return Table(obs, options, header[:n_obs], notes=[note], h5ad=path, beside=beside)
+            return Table(obs, options, header[:n_obs], beside=beside, **known)
         if np.prod(matrix.shape) > _MOST_DENSE_VALUES or len(axes) > MOST_COLUMNS:
-            raise ValueError(
+            raise Refusal(
                 f"{name} is too large to make dense. It stays sparse if it has over "
                 f"{MOST_DENSE_COLUMNS:,} columns, the output is an .h5ad, and none of --columns, "
                 "--exclude and --scatter is given. Or run scanpy.pp.pca first."
@@ -54,7 +81,7 @@ def read_h5ad(path: str, options: ReadOptions) -> Table:
         matrix = matrix.toarray()
     check_width(len(axes))
     cells = pd.concat([obs, pd.DataFrame(matrix)], axis=1).set_axis(names, axis=1)
-    return Table(cells, options, header, measures=names[n_obs:], notes=[note], h5ad=path)
+    return Table(cells, options, header, measures=names[n_obs:], **known)
 
 
 def write_h5ad(source: str, added: pd.DataFrame, path: Path) -> None:
@@ -62,11 +89,18 @@ def write_h5ad(source: str, added: pd.DataFrame, path: Path) -> None:
     import h5py
     from anndata.io import write_elem
 
+    first, *rest = added.columns
+    columns = {first: as_categories(added[first])} | {n: added[n].to_numpy(float) for n in rest}
+    with h5py.File(source) as file:
+        current = _is_current(file)
+    if not current:
+        cells = _whole(source)
+        cells.obs = cells.obs.assign(**columns)
+        cells.write_h5ad(path)
+        return
     shutil.copyfile(source, path)
     with h5py.File(path, "r+") as file:
         order = [*file["obs"].attrs["column-order"], *added.columns]  # some versions append to it
-        for position, (name, column) in enumerate(added.items()):
-            write_elem(
-                file["obs"], name, column.to_numpy(float) if position else as_categories(column)
-            )
+        for name, column in columns.items():
+            write_elem(file["obs"], name, column)
         file["obs"].attrs["column-order"] = order

@@ -1,50 +1,71 @@
 """Which columns of a table are clustered."""
 
 import re
-import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from jmcm.io.tabular.codes import kind_of_code
-from jmcm.io.tabular.table import SparseColumns, Table, distinct_names, listed, warn
+from jmcm.io.tabular.names import matches
+from jmcm.io.tabular.table import (
+    SparseColumns,
+    Table,
+    all_names,
+    distinct_names,
+    listed,
+    naming,
+    warn,
+)
 from jmcm.io.tabular.values import Values
 
 LABEL = "cluster"
 _ADDED = re.compile(r"(cluster|cluster_probability|outlier_score)(_\d+)?")
 _PEEKED_ROWS = 64
+_BY_ORDER = "There are no names to match, so the columns were matched by their order."
 _TOTAL = re.compile(r"\s*(grand )?(totals?|sum)\W*", re.IGNORECASE)
 
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+_Result = TypeVar("_Result")
 
 
-def _find(table: Table, name: str) -> str | None:
-    """Return the column of this name, or the only one that differs just in case and spacing."""
-    if name in table.cells:
-        return name
-    alike = [column for column in table.cells if _folded(column) == _folded(name)]
-    return alike[0] if len(alike) == 1 else None
-
-
-def named_columns(table: Table, lists: Sequence[str]) -> list[str]:
-    names, found = list(table.cells), []
+def named_columns(tables: Sequence[Table], lists: Sequence[str]) -> list[str]:
+    """Find columns by name, by an FCS channel's other name, or by position from 1."""
+    names, aliases, found = all_names(tables), tables[0].aliases, []
     for text in lists:
-        for word in [text] if text in names else map(str.strip, text.split(",")):
-            name = _find(table, word)
-            if name is None and word.isdecimal() and 1 <= int(word) <= len(names):
+        words = [text] if text in names else [word.strip() for word in text.split(",")]
+        others = matches(words, list(aliases))
+        for word, name, other in zip(words, matches(words, names), others, strict=True):
+            name = name or (other and aliases[other])
+            if not name and word.isdecimal() and 1 <= int(word) <= len(names):
                 name = names[int(word) - 1]
-            if name is None:
+            if not name:
                 raise ValueError(f"There is no column {word!r}. The columns are: {listed(names)}.")
             found.append(name)
     return list(dict.fromkeys(found))
 
 
 def _frame(table: Table, names: Sequence[str]) -> pd.DataFrame:
+    if absent := [name for name in names if name not in table.cells]:
+        raise ValueError(f"The table lacks: {listed(absent)}.")
     return pd.DataFrame(Values(table).read_many(names), columns=list(names), copy=False)
+
+
+def _each(
+    tables: Sequence[Table], work: Callable[..., _Result], *others: Sequence[Any]
+) -> list[_Result]:
+    results = []
+    for table, *rest in zip(tables, *others, strict=True):
+        with naming(table.name, len(tables)):
+            results.append(work(table, *rest))
+    return results
+
+
+def _stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    if len(parts) == 1:
+        return parts[0]
+    return pd.DataFrame(np.concatenate(parts), columns=parts[0].columns, copy=False)
 
 
 def _keeping(values: pd.DataFrame, dropped: Collection[str]) -> pd.DataFrame:
@@ -97,25 +118,37 @@ def _holds_text(column: pd.Series) -> bool:
     return all(isinstance(cell, str) for cell in column.dropna().iloc[:1000])
 
 
-def _measurements(table: Table, values: pd.DataFrame) -> pd.DataFrame:
-    """Leave out codes, and columns whose gaps would cost most of the rows."""
-    codes = _codes(table, values)
-    if len(codes) < values.shape[1]:  # If all are codes, they are what there is to cluster.
+def _measurements(tables: Sequence[Table], parts: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Leave out codes, and columns that are mostly empty."""
+    codes = {name: kind for found in _each(tables, _codes, parts) for name, kind in found.items()}
+    if len(codes) < parts[0].shape[1]:  # If all are codes, they are what there is to cluster.
         for name, kind in codes.items():
             warn(
                 f"Column {name!r} looks like {kind}, and was not used. "
                 "To use it, name it in --columns."
             )
-        values = _keeping(values, codes)
-    gaps = np.isnan(values.to_numpy())
-    counts = gaps.sum(axis=0)
-    sparse = (counts > len(values) / 2) & (counts > counts.min() + len(values) / 4)
-    for name, count in zip(values.columns[sparse], counts[sparse], strict=True):
+        parts = [_keeping(values, codes) for values in parts]
+    names, n_rows = parts[0].columns, sum(map(len, parts))
+    counts = np.sum([np.isnan(values.to_numpy()).sum(axis=0) for values in parts], axis=0)
+    sparse = (counts > n_rows / 2) & (counts > counts.min() + n_rows / 4)
+    for name, count in zip(names[sparse], counts[sparse], strict=True):
         warn(
-            f"Column {name!r} is empty in {count:,} of {len(values):,} rows, and was not used. "
-            "To use it, and lose those rows, name it in --columns."
+            f"Column {name!r} is empty in {count:,} of {n_rows:,} rows, and was not used. "
+            "To use it, name it in --columns."
         )
-    return _keeping(values, list(values.columns[sparse]))
+    return [_keeping(values, list(names[sparse])) for values in parts]
+
+
+def _in_common(tables: Sequence[Table], parts: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Keep the columns that every file has numbers in, in the order of the first."""
+    if len(parts) == 1:
+        return parts
+    names = dict.fromkeys(name for values in parts for name in values)
+    for table, values in zip(tables, parts, strict=True):
+        if absent := [name for name in names if name not in values]:
+            warn(f"{table.name} has no numbers in {listed(absent)}, so no file's were used.")
+            names = dict.fromkeys(name for name in names if name in values)
+    return [values[list(names)].copy() for values in parts]
 
 
 def _without_total(table: Table, values: pd.DataFrame) -> pd.DataFrame:
@@ -138,51 +171,85 @@ def _without_total(table: Table, values: pd.DataFrame) -> pd.DataFrame:
     return values
 
 
-def for_fit(table: Table, chosen: Sequence[str], excluded: Sequence[str]) -> pd.DataFrame:
-    """Return the chosen columns as numbers; by default, every column of measurements."""
-    if table.beside is not None:
-        return table.cells[[]]
-    left_out = set(named_columns(table, excluded))
-    names = named_columns(table, chosen) if chosen else table.measures
-    if names is None:
-        values = _numeric_columns(table, left_out)
-    else:
-        values = _frame(table, [name for name in names if name not in left_out])
-    if not values.shape[1]:
+def for_fit(
+    tables: Sequence[Table], chosen: Sequence[str], excluded: Sequence[str]
+) -> pd.DataFrame:
+    """Return the chosen columns of all the rows; by default, every column of measurements."""
+    if tables[0].beside is not None:
+        return tables[0].cells[[]]
+    left_out, named = set(named_columns(tables, excluded)), named_columns(tables, chosen)
+
+    def candidates(table: Table) -> pd.DataFrame:
+        if (names := named or table.measures) is None:
+            return _numeric_columns(table, left_out)
+        return _frame(table, [name for name in names if name not in left_out])
+
+    parts = _in_common(tables, _each(tables, candidates))
+    if not parts[0].shape[1]:
+        kind = "column of numbers" if tables[0].sample is None else "marker"
         raise ValueError(
-            f"There is no column of numbers to cluster in: {listed(list(table.cells))}."
+            f"There is no {kind} to cluster{' that all the files share' * (len(tables) > 1)} in: "
+            f"{listed(all_names(tables))}.{' Name some in --columns.' * (kind == 'marker')}"
         )
-    return _without_total(table, _measurements(table, values) if names is None else values)
+    if not named and tables[0].measures is None:
+        parts = _measurements(tables, parts)
+    return _stacked(_each(tables, _without_total, parts))
 
 
-def for_model(table: Table, names: Sequence[str] | None, n_features: int) -> pd.DataFrame:
-    """Return a model's columns in its order: by name, or by position where one side has none."""
-    if table.beside is not None:
-        return table.cells[[]]
+def weights_in(tables: Sequence[Table], given: str) -> np.ndarray:
+    name, *others = named_columns(tables, [given])
+    if others:
+        raise ValueError("--weights takes one column.")
+
+    def read(table: Table) -> np.ndarray:
+        weights = _frame(table, [name]).to_numpy()[:, 0]
+        for row in np.flatnonzero(weights < 0)[:1]:
+            place = table.place(int(row))
+            raise ValueError(f"In {place}, the weight in column {name!r} is negative.")
+        return weights
+
+    return np.concatenate(_each(tables, read))
+
+
+def _matched(names: Sequence[str], own: Sequence[str]) -> list[str]:
+    found = matches(names, own)
+    if absent := [name for name, match in zip(names, found, strict=True) if match is None]:
+        raise ValueError(f"The model needs columns that the table lacks: {listed(absent)}.")
+    return list(filter(None, found))
+
+
+def _for_model(table: Table, names: Sequence[str] | None, n_features: int) -> pd.DataFrame:
     if names is not None:
-        matches = [_find(table, name) for name in names]
-        if None not in matches:
-            return _without_total(table, _frame(table, list(filter(None, matches))))
-        if table.header is not None and list(names) != distinct_names([""] * n_features):
-            absent = [name for name, match in zip(names, matches, strict=True) if match is None]
-            raise ValueError(f"The model needs columns that the table lacks: {listed(absent)}.")
+        unnamed = table.header is None or list(names) == distinct_names([""] * n_features)
+        if not (unnamed and None in matches(names, list(table.cells))):
+            return _without_total(table, _frame(table, _matched(names, list(table.cells))))
     found = _numeric_columns(table, ()) if table.measures is None else _frame(table, table.measures)
     if found.shape[1] > n_features:
-        found = _measurements(table, found)
+        (found,) = _measurements([table], [found])
     if found.shape[1] != n_features:
         raise ValueError(
             f"With no names to match, the table must have the model's {n_features} numeric "
             f"columns, but it has {found.shape[1]}."
         )
-    warn("There are no names to match, so the columns were matched by their order.")
+    warn(_BY_ORDER)
     return _without_total(table, found)
+
+
+def for_model(
+    tables: Sequence[Table], names: Sequence[str] | None, n_features: int
+) -> pd.DataFrame:
+    """Return a model's columns in its order: by name, or by position where one side has none."""
+    if tables[0].beside is not None:
+        return tables[0].cells[[]]
+    first, *rest = _each(tables, lambda table: _for_model(table, names, n_features))
+    # With no names in the model, the files' own names still match each other.
+    return _stacked(
+        [first, *(part[first.columns] if {*part} == {*first} else part for part in rest)]
+    )
 
 
 def sparse_for_model(beside: SparseColumns, names: Sequence[str] | None) -> sparse.csr_array:
     if names is None:
-        warn("There are no names to match, so the columns were matched by their order.")
+        warn(_BY_ORDER)
         return beside.matrix
-    positions = pd.Index(beside.names).get_indexer(names)
-    if absent := [name for name, position in zip(names, positions, strict=True) if position < 0]:
-        raise ValueError(f"The model needs columns that the table lacks: {listed(absent)}.")
-    return beside.matrix[:, positions]
+    return beside.matrix[:, pd.Index(beside.names).get_indexer(_matched(names, beside.names))]

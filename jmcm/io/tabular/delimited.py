@@ -39,8 +39,8 @@ class _Feed:
     report: Callable[[int], Any]
 
     def read(self, size: int = -1) -> str:
-        before, chunk = self.text.buffer.tell(), self.text.read(size)
-        self.report(self.text.buffer.tell() - before)
+        before, chunk = self.text.file.tell(), self.text.read(size)
+        self.report(self.text.file.tell() - before)
         return chunk if self.delimiter.isascii() else chunk.replace(self.delimiter, _STAND_IN)
 
     def __iter__(self) -> Iterator[str]:  # pandas asks this of a file
@@ -151,7 +151,7 @@ def _rows_of_data(
     body: _Body, cells: pd.DataFrame, filled: np.ndarray, options: ReadOptions
 ) -> np.ndarray:
     """Return which rows are neither blank nor a note under the table."""
-    layout, kept = body.layout, filled.any(axis=1)
+    layout, kept = body.layout, np.asarray(filled.any(axis=1))
     if not kept.all():  # A row of missing values is a row; one of empty cells is not.
         chunks = body.as_written(~kept.copy(), list(cells))
         kept[~kept] = [not is_blank(row) for chunk in chunks for row in chunk.to_numpy().tolist()]

@@ -76,7 +76,8 @@ class CleanText(io.TextIOWrapper):
     """A text file without byte-order marks or padding, and with no zero to end a cell early."""
 
     def __init__(self, path: str, encoding: str) -> None:
-        super().__init__(open(path, "rb"), encoding, newline="")  # noqa: SIM115
+        self.file = open(path, "rb")  # noqa: SIM115
+        super().__init__(self.file, encoding, newline="")
 
     def read(self, size: int | None = -1) -> str:
         return self._cleaned(super().read(size))

@@ -1,29 +1,99 @@
 """From a file of any supported kind to a table. The kind is told by content, not by name."""
 
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jmcm.io.fcs import read_fcs
+from jmcm.io.fcs.reading import as_fitted
+from jmcm.io.fcs.segments import is_fcs
+from jmcm.io.fcs.study import read_study
+from jmcm.io.remembered import Reading
 from jmcm.io.tabular.anndata_file import read_h5ad
 from jmcm.io.tabular.delimited import read_text
-from jmcm.io.tabular.table import ReadOptions, Table, check_width, distinct_names
+from jmcm.io.tabular.names import aligned
+from jmcm.io.tabular.table import (
+    ReadOptions,
+    Table,
+    check_width,
+    distinct_names,
+    naming,
+    refuse_repeats,
+    warn,
+)
 from jmcm.io.tabular.workbook import read_workbook
 from jmcm.io.tabular.wrapping import parsing, require, start_of, unwrapped
 from jmcm.progress import progress_bar
 
 
-def read_table(path: str, options: ReadOptions) -> Table:
-    name = "Standard input" if path == "-" else path
-    with progress_bar("opening", 1, not options.quiet):
-        path = unwrapped(name, path)
-        table = _read_binary(name, path, options)
-    if table is None:
-        table = read_text(name, path, options)
-    if table.cells.empty:
-        raise ValueError(f"{name} has no rows of data.")
-    return table
+def _name(path: str) -> str:
+    return "Standard input" if path == "-" else path
+
+
+def read_tables(paths: Sequence[str], options: ReadOptions, model: Any = None) -> list[Table]:
+    """Read files alike, with their columns spelt alike; or as a fitted ``model``'s were read."""
+    refuse_repeats([_name(path) if path == "-" else os.path.realpath(path) for path in paths])
+    if model is not None:
+        options = _as_fitted(options, model.reading_)
+    names, tables = list(map(_name, paths)), []
+    with progress_bar("opening", len(paths), not options.quiet):
+        plain = list(map(unwrapped, names, paths))
+        cytometers = [name for name, path in zip(names, plain, strict=True) if _is_fcs(path)]
+        if cytometers == names:
+            tables = _read_fcs(names, plain, options, model)
+        elif cytometers:
+            raise ValueError(f"{cytometers[0]} is an FCS file, and cannot go with other kinds.")
+    for name, path in zip(names[len(tables) :], plain, strict=False):
+        with naming(name, len(names)):
+            with progress_bar("opening", 1, not options.quiet):
+                table = _read_binary(name, path, options)
+            tables.append(table or read_text(name, path, options))
+        options = options._replace(use_rep=tables[-1].reading.get("use_rep", options.use_rep))
+    for name, table in zip(names, tables, strict=True):
+        if table.cells.empty:
+            raise ValueError(f"{name} has no rows of data.")
+    spelt = aligned(list(table.cells) for table in tables)
+    return list(map(_renamed, tables, names, spelt))
+
+
+def _as_fitted(options: ReadOptions, reading: Reading) -> ReadOptions:
+    if options.use_rep and options.use_rep != reading.get("use_rep", options.use_rep):
+        warn(f"The model was fitted on {reading['use_rep']}, and not on {options.use_rep}.")
+    return options._replace(
+        use_rep=options.use_rep or reading.get("use_rep"),
+        missing=[*options.missing, *reading.get("missing", ())],
+    )
+
+
+def _renamed(table: Table, name: str, columns: list[str]) -> Table:
+    spelling = dict(zip(table.cells, columns, strict=True))
+    table.cells.columns = columns
+    measures = table.measures and [spelling.get(column, column) for column in table.measures]
+    missing = {"missing": list(table.options.missing)} if table.options.missing else {}
+    reading = {**table.reading, **missing}
+    return dataclasses.replace(table, name=name, measures=measures, reading=reading)
+
+
+def _is_fcs(path: str) -> bool:
+    return is_fcs(start_of(path)[:10])
+
+
+def _read_fcs(names: list[str], paths: list[str], options: ReadOptions, model: Any) -> list[Table]:
+    fitted = {} if model is None else as_fitted(model, options.cofactor)
+    contents = zip(names, (Path(path).read_bytes() for path in paths), strict=True)
+    study = read_study(contents, options.cofactor, options.compensate, options.data_set, fitted)
+    measures, tables = [" ".join(name.split()) for name in study.reading["markers"]], []
+    for sample in study.samples:
+        known = {"measures": measures, "notes": study.steps, "reading": study.reading}
+        table = _from_frame(sample.frame, True, options, sample=sample, **known)
+        detectors = (channel.name for channel in sample.events.channels)
+        aliases = dict(zip(detectors, table.cells, strict=True))
+        tables.append(dataclasses.replace(table, aliases=aliases))
+    return tables
 
 
 def _read_binary(name: str, path: str, options: ReadOptions) -> Table | None:
@@ -34,16 +104,6 @@ def _read_binary(name: str, path: str, options: ReadOptions) -> Table | None:
         return _read_array(name, path, options)
     if start.startswith(b"PK\x03\x04"):
         return read_workbook(name, path, options)
-    if start.startswith((b"FCS2.", b"FCS3.")) and start[6:10] == b"    ":
-        require("flowio", "Reading FCS")
-        with parsing(name, "an FCS file"):
-            events = read_fcs(path, options.cofactor)
-        known = {
-            "measures": [" ".join(m.split()) for m in events.attrs["markers"]],
-            "notes": events.attrs["steps"],
-        }
-        events.attrs = {}
-        return _from_frame(events, True, options, **known)
     if start.startswith(b"\x89HDF"):
         require("anndata", "Reading h5ad")
         with parsing(name, "an AnnData file"):

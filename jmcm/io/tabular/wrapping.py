@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+from jmcm.exceptions import Refusal
 from jmcm.io.tabular.table import listed
 
 _MOST_WRAPPINGS = 3
@@ -23,16 +24,12 @@ def require(package: str, purpose: str) -> None:
         raise ValueError(f"{purpose} needs the {package} package: pip install {package}")
 
 
-class _Refusal(ValueError):
-    """An error that already says all there is to say."""
-
-
 @contextlib.contextmanager
 def parsing(name: str, kind: str) -> Iterator[None]:
     # Each library has its own errors for a damaged file.
     try:
         yield
-    except (MemoryError, _Refusal):
+    except (MemoryError, Refusal):
         raise
     except Exception as error:
         raise ValueError(f"{name} is damaged, or cannot be read as {kind} ({error}).") from error
@@ -62,7 +59,7 @@ def _unzipped(name: str, path: str) -> str | None:
             if not (member.is_dir() or Path(member.filename).name.startswith("."))
         ]
         if len(members) != 1:
-            raise _Refusal(
+            raise Refusal(
                 f"{name} must hold one table, but it holds: {listed(members) or 'nothing'}."
             )
         with archive.open(members[0]) as stream:

@@ -4,20 +4,23 @@ import contextlib
 import gzip
 import io
 import sys
-from collections.abc import Collection, Iterator
+import warnings
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 import pandas as pd
 
+from jmcm.io.fcs.events import Channel
+from jmcm.io.fcs.writing import measured_events, write_fcs
 from jmcm.io.tabular.anndata_file import write_h5ad
-from jmcm.io.tabular.table import Table, distinct_names, warn
+from jmcm.io.tabular.table import ReadOptions, Table, all_names, distinct_names, listed, warn
 from jmcm.io.tabular.values import Values
 from jmcm.io.tabular.wrapping import require
 from jmcm.progress import progress_bar
 
-_PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl", ".h5ad": "anndata"}
+_PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl", ".h5ad": "anndata", ".fcs": "flowio"}
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", "")
 _MOST_SHEET_ROWS = 1_048_575
 _LONGEST_CELL = 32_767
@@ -29,48 +32,63 @@ def _ending(path: Path | None) -> str:
     return "" if path is None else Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def check_format(path: Path) -> None:
+def check_format(path: Path, of_rows: bool) -> None:
+    """Only a table ``of_rows`` of the input can be events or cells."""
+    if _ending(path) in (".fcs", ".h5ad") and not of_rows:
+        raise ValueError(f"Cannot write {path}: use .csv, .tsv, .csv.gz, .parquet or .xlsx.")
     if path.suffix.lower() in _PACKAGES:
         require(_PACKAGES[path.suffix.lower()], f"Writing {path.suffix}")
     elif _ending(path) not in _TEXT_ENDINGS:
-        raise ValueError(f"Cannot write {path}: use .csv, .tsv, .csv.gz, .parquet, .xlsx or .h5ad.")
+        raise ValueError(
+            f"Cannot write {path}: use .csv, .tsv, .csv.gz, .parquet, .xlsx, .fcs or .h5ad."
+        )
 
 
 def is_h5ad(path: Path | None) -> bool:
     return _ending(path) == ".h5ad"
 
 
-def check_fits(table: Table, path: Path | None) -> None:
-    """Refuse, before the work, a table that its output cannot hold."""
-    if is_h5ad(path) and table.h5ad is None:
-        raise ValueError("Only an .h5ad input can be written as .h5ad. Write .csv or .parquet.")
-    if _ending(path) == ".xlsx" and len(table.cells) > _MOST_SHEET_ROWS:
+def check_fits(tables: Sequence[Table], path: Path | None) -> None:
+    """Refuse, before the work, tables that their output cannot hold."""
+    if is_h5ad(path) and (tables[0].h5ad is None or len(tables) > 1):
+        raise ValueError(
+            "Only an .h5ad input, alone, can be written as .h5ad. Write .csv or .parquet."
+        )
+    if _ending(path) == ".xlsx" and sum(len(table.cells) for table in tables) > _MOST_SHEET_ROWS:
         raise ValueError(f"A sheet holds at most {_MOST_SHEET_ROWS:,} rows. Write .csv instead.")
 
 
-def write_table(
-    table: Table, used: Collection[str], added: pd.DataFrame, path: Path | None
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    write_tables([Table(frame, ReadOptions())], (), frame[[]], path)
+
+
+def write_tables(
+    tables: Sequence[Table], used: Collection[str], added: pd.DataFrame, path: Path | None
 ) -> None:
-    """Write the table with the ``added`` columns to ``path``, or to standard output."""
-    names = distinct_names([*table.cells, *added])[table.cells.shape[1] :]
+    """Write the tables in turn, with the ``added`` columns. No path is standard output."""
+    first, own, ending = tables[0], all_names(tables), _ending(path)
+    names = distinct_names([*own, *added])[len(own) :]
     for wanted, name in zip(added, names, strict=True):
         if name != wanted:
             warn(f"The table already has a column {wanted!r}, so the new one is {name!r}.")
-    added, header = added.set_axis(names, axis=1), [*(table.header or table.cells), *names]
-    with progress_bar("writing", len(added), not table.options.quiet) as bar:
-        if table.h5ad is not None and path is not None and is_h5ad(path):
-            write_h5ad(table.h5ad, added, path)
-        elif path is not None and _ending(path) == ".parquet":
-            _write_parquet(table, used, added, path)
-        elif path is not None and _ending(path) == ".xlsx":
-            _write_workbook(pd.concat([_typed(table, used), added], axis=1), header, path)
-        else:
-            own = ";" if path is not None and table.delimiter == ";" else ","
-            delimiter = "\t" if _ending(path) == ".tsv" else own
-            with _text_stream(path, table.marked) as stream:
-                for number, piece in enumerate(_pieces(table, added)):
+    added = added.set_axis(names, axis=1)
+    header = [*(first.header if first.header and len(tables) == 1 else own), *names]
+    with progress_bar("writing", len(added), not first.options.quiet) as bar:
+        if path is None or ending not in _PACKAGES:
+            usual = ";" if path is not None and first.delimiter == ";" else ","
+            delimiter = "\t" if ending == ".tsv" else usual
+            with _text_stream(path, first.marked) as stream:
+                for number, piece in enumerate(_pieces(tables, added)):
                     piece.to_csv(stream, sep=delimiter, header=not number and header, index=False)
                     bar.update(len(piece))
+        elif ending == ".h5ad":
+            write_h5ad(str(first.h5ad), added, path)
+        elif ending == ".parquet":
+            _write_parquet(tables, used, added, path)
+        elif ending == ".xlsx":
+            _write_workbook(_joined(tables, used, added), header, path)
+        else:
+            _write_events(tables, used, added, path)
 
 
 @contextlib.contextmanager
@@ -89,11 +107,12 @@ def _text_stream(path: Path | None, marked: bool) -> Iterator[IO[str]]:
         stream.detach()
 
 
-def _pieces(table: Table, added: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    written = 0
-    for chunk in table.chunks():
+def _pieces(tables: Sequence[Table], added: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    written, names = 0, all_names(tables)
+    for chunk in (chunk for table in tables for chunk in table.chunks()):
         for start in range(0, len(chunk), _WRITTEN_ROWS):
             part = chunk.iloc[start : start + _WRITTEN_ROWS].reset_index(drop=True)
+            part = part.reindex(columns=names) if len(tables) > 1 else part
             yield pd.concat(
                 [part, added.iloc[written : written + len(part)].reset_index(drop=True)], axis=1
             )
@@ -130,17 +149,48 @@ def _typed(table: Table, used: Collection[str]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _write_parquet(table: Table, used: Collection[str], added: pd.DataFrame, path: Path) -> None:
+def _joined(tables: Sequence[Table], used: Collection[str], added: pd.DataFrame) -> pd.DataFrame:
+    parts = [_typed(table, used) for table in tables]
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of empty columns
+        return pd.concat([pd.concat(parts, ignore_index=True), added], axis=1)
+
+
+def _write_events(
+    tables: Sequence[Table], used: Collection[str], added: pd.DataFrame, path: Path
+) -> None:
+    """FCS holds only numbers. So a file is its place from 1, and a row with no cluster has -1."""
+    channels: list[Channel] = []
+    if tables[0].sample is not None:
+        events, channels, keywords = measured_events([table.sample for table in tables])
+    else:
+        events, keywords = _joined(tables, used, added[[]]), {}
+        if lost := [name for name, column in events.items() if column.dtype.kind not in "biuf"]:
+            warn(f"FCS holds only numbers, so these columns were not written: {listed(lost)}.")
+        events = events.drop(columns=lost).astype(np.float32)
+    for name, column in added.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            keywords |= {
+                f"JMCM_FILE_{at}": file for at, file in enumerate(column.cat.categories, 1)
+            }
+            column = column.cat.codes.astype(int) + 1
+        events = pd.concat([events, column.astype(np.float32).fillna(-1).rename(name)], axis=1)
+    write_fcs(events, channels, keywords, path)
+
+
+def _write_parquet(
+    tables: Sequence[Table], used: Collection[str], added: pd.DataFrame, path: Path
+) -> None:
     import pyarrow
     from pyarrow import parquet
 
-    if table.arrow is None:
-        frame = pd.concat([_typed(table, used), added], axis=1)
+    arrows = [table.arrow for table in tables]
+    if any(arrow is None or arrow.schema != arrows[0].schema for arrow in arrows):
+        frame = _joined(tables, used, added)
         kinds = {name: pd.api.types.infer_dtype(column) for name, column in frame.items()}
         mixed = [name for name, kind in kinds.items() if kind in ("mixed", "mixed-integer")]
         frame.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)
         return
-    arrow = table.arrow
+    arrow = pyarrow.concat_tables(arrows)
     for name, column in added.items():
         arrow = arrow.append_column(name, pyarrow.array(column, from_pandas=True))
     parquet.write_table(arrow, path)

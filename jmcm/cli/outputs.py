@@ -1,0 +1,45 @@
+"""The files that a command writes: all of them, or none."""
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jmcm.io.atomic import replacing
+from jmcm.io.tabular import writing
+
+PICTURES = ("dendrogram", "landscape", "losses", "bandwidth_path", "heatmap", "scatter")
+
+
+@contextlib.contextmanager
+def staged_outputs(arguments: Namespace, inputs: Sequence[str]) -> Iterator[dict[str, Path]]:
+    """Check every output before the work starts, and put them in place only if it all succeeds."""
+    given = vars(arguments)
+    paths = {
+        "table": given.get("output"),
+        "model": given.get("save"),
+        "merges": given.get("merge_table"),
+        "counts": given.get("counts"),
+    }
+    targets = {role: Path(path) for role, path in paths.items() if path not in (None, "-")}
+    for role in targets.keys() - {"model"}:
+        writing.check_format(targets[role], of_rows=role == "table")
+    folder = Path(given["plots"]) if given.get("plots") else None
+    if folder is not None:
+        targets |= {name: folder / f"{name}.png" for name in PICTURES}
+    taken = [Path(name).resolve() for name in inputs if name != "-"]
+    for target in targets.values():
+        if target.resolve() in taken:
+            raise ValueError(f"{target} is already an input or an output. Choose another name.")
+        taken.append(target.resolve())
+    with contextlib.ExitStack() as stack:
+        for missing in () if folder is None else reversed([folder, *folder.parents]):
+            if not missing.is_dir():
+                missing.mkdir()
+                stack.callback(_remove_if_empty, missing)
+        yield {role: stack.enter_context(replacing(path)) for role, path in targets.items()}
+
+
+def _remove_if_empty(folder: Path) -> None:
+    if not any(folder.iterdir()):
+        folder.rmdir()

@@ -1,0 +1,1 @@
+"""Cytometers' files: their events, which channels are markers, and on what scale."""
