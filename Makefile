@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS := real suite families studies quadrimodal choice_of_k noise p_values newton \
-	lennard_jones speed cold_start scale growth embeddings accelerators reader
+	lennard_jones speed cold_start scale growth embeddings accelerators reader files
 
 .PHONY: demo test test-all lint versions benchmarks
 

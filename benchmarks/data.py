@@ -111,6 +111,24 @@ def cell_types(n_rows: int, rare: Sequence[int], n_markers: int = 12, seed: int 
     return 0.3 + 3 * on + (0.35 + 0.1 * on) * rng.standard_normal(on.shape, np.float32), labels + 1
 
 
+def spectral_cells(n_rows: int = 20_000, n_markers: int = 15, seed: int = 0) -> Labelled:
+    """Imitate unmixed intensities, whose negatives spread by 800 about zero."""
+    levels, labels = cell_types(n_rows, (), n_markers, seed)
+    on = np.array([levels[labels == label].mean(axis=0) > 2 for label in range(1, 7)])[labels - 1]
+    rng = np.random.default_rng(seed)
+    return on * rng.lognormal(np.log(4e4), 0.4, on.shape) + rng.normal(0, 800, on.shape), labels
+
+
+def with_gaps(rows: np.ndarray, share: float, seed: int = 0) -> np.ndarray:
+    return np.where(np.random.default_rng(seed).random(rows.shape) < share, np.nan, rows)
+
+
+def cytotoxic_cells(linear: pd.DataFrame) -> np.ndarray:
+    """Gate the CD3+ CD8+ CD4− events of ``fcs/data1.fcs``, at the valleys of its histograms."""
+    gate = (linear["CD3 PerCP"] > 36) & (linear["CD8 APC"] > 140) & (linear["CD4 FITC"] < 23.5)
+    return gate.to_numpy()
+
+
 def with_planted_type(
     events: np.ndarray, count: int, seed: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:

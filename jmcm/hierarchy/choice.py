@@ -19,7 +19,9 @@ from jmcm.summary.summary import Summary
 
 _AGREEMENT, _COARSE, _USUAL, _COMPLETE = 22, 4, 12, 16  # the weights in the score
 _USUAL_LEVEL, _MANY = 0.55, 30_000
-_CHANCE_BORDER = 10  # rows; a valley that so few define may be a chance gap
+_CHANCE_BORDER = (
+    10  # rows; a valley that so few define may be a chance gap, unless it is very clear
+)
 _CERTAIN = 4  # standard errors
 _FAINT = 0.02  # separation for each observation
 _REPRODUCED = 0.75
@@ -52,8 +54,8 @@ def _usual_cut(trees: Sequence[MergeTree], n: float, weight: float) -> Bool[np.n
     firm = []
     for tree in trees:
         rows = tree.overlap / weight
-        discounted = tree.separation * (rows + UNSEEN_ROWS) / (rows + _CHANCE_BORDER)
-        firm.append(discounted[: tree.n_large - 1])
+        doubt = np.where(tree.z > 2 * _CERTAIN, 1, (rows + UNSEEN_ROWS) / (rows + _CHANCE_BORDER))
+        firm.append((tree.separation * doubt)[: tree.n_large - 1])
     above = _log_levels(firm, trees[0].n_large) > math.log(_USUAL_LEVEL * n * (1 + n / _MANY))
     return above[:-1] & ~above[1:]
 

@@ -57,7 +57,7 @@ class Gaps:
         whole = self.source.rows
         if len(self.index):
             whole = np.array(jax.device_get(whole), float if whole.itemsize > 4 else np.float32)
-            largest = np.finfo(whole.dtype).max
-            whole[self.index] = np.clip(rows, -min(largest, 1e300), min(largest, 1e300))
+            largest = min(float(np.finfo(whole.dtype).max), 1e300)
+            whole[self.index] = np.clip(rows, -largest, largest)
         weights = self._weights_without(dropped)
-        return dataclasses.replace(self.source, rows=whole, weights=weights, allow_missing=None)
+        return dataclasses.replace(self.source, rows=whole, weights=weights, allow_missing=False)

@@ -17,17 +17,8 @@ TABLE = pd.DataFrame({"note": ["=1+1", "007", "NA", "a, b"] * 50, "x": X[:, 0], 
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(run):
     TABLE.to_csv("in.csv", index=False)
-
-    def run(command):
-        try:
-            status = main(command.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
     return run
 
 
@@ -71,6 +62,15 @@ def test_rows_with_missing_values_keep_their_place(run):
     clusters = parsed(out)["cluster"]
     assert clusters.index[clusters == ""].tolist() == [3, 150] and "2 rows with missing" in err
     assert same_partition(clusters[clusters != ""], Y[clusters != ""])
+
+
+def test_a_row_is_labelled_from_the_columns_that_it_has(run):
+    gaps = {"x": TABLE["x"].mask(TABLE.index == 9), "y": TABLE["y"].mask(TABLE.index % 10 == 9)}
+    TABLE.assign(**gaps).to_csv("in.csv", index=False)
+    _, out, err = run("fit in.csv --probabilities --plots pictures")
+    table = parsed(out).drop(index=9)
+    assert same_partition(table["cluster"], np.delete(Y, 9)) and set(table["y"][18::10]) == {""}
+    assert "19 rows with missing values got a cluster" in err and "first is row 10 (line 11)" in err
 
 
 def test_a_row_id_is_pointed_out(run):

@@ -11,6 +11,7 @@ from jmcm.cli.main import main
 from tests.helpers import ari, same_partition, two_blobs
 
 anndata = pytest.importorskip("anndata")
+h5py = pytest.importorskip("h5py")
 flowio = pytest.importorskip("flowio")
 
 X, Y = two_blobs()
@@ -79,6 +80,33 @@ def test_the_command_adds_a_column_and_leaves_the_rest(cells, tmp_path):
     assert after.obs["cluster"].dtype == "category" and same_partition(after.obs["cluster"], Y)
     pd.testing.assert_frame_equal(after.obs.drop(columns=["cluster", "outlier_score"]), before.obs)
     assert (after.X != before.X).nnz == 0 and after.uns == {"note": "kept"}
+
+
+def test_a_model_remembers_its_representation(cells, run):
+    cells.obsm["X_other"] = X[::-1]
+    cells.write_h5ad("in.h5ad")
+    fitted = run("fit in.h5ad -k 2 --use-rep X_other --save model")
+    assert run("predict model in.h5ad")[1] == fitted[1]
+    jmcm.cluster_anndata(cells, 2, use_rep="X_other").save("model")
+    assert run("predict model in.h5ad")[1] == fitted[1]
+    err = run("fit in.h5ad --use-rep X_umap")[2]
+    assert "no 'X_umap' in obsm" in err and "damaged" not in err
+
+
+def test_a_file_from_before_anndata_0_7_is_read(run):
+    def records(**columns):
+        return np.rec.fromarrays(list(columns.values()), names=list(columns))
+
+    with h5py.File("old.h5ad", "w") as file:
+        file["X"] = X[:, ::-1]
+        file["obs"] = records(index=np.arange(200).astype("S"), donor=Y.astype("i1"))
+        file["var"] = records(index=np.array([b"a", b"b"]))
+        file["obsm"] = np.array([(row,) for row in X], [("X_pca", float, 2)])
+        file["uns/donor_categories"] = np.array([b"first", b"second"])
+    status, _, err = run("fit old.h5ad -k 2 -o new.h5ad")
+    obs = anndata.read_h5ad("new.h5ad").obs
+    assert status == 0 and "on X_pca" in err and "warning" not in err
+    assert same_partition(obs["cluster"], Y) and obs["donor"].iloc[-1] == "second"
 
 
 def test_a_wide_sparse_x_stays_sparse_and_is_matched_by_gene(tmp_path, capsys):

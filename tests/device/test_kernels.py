@@ -33,6 +33,7 @@ def use_every_kernel():
     est = jmcm.MCM(2).fit(X).partial_fit(X[::200])
     est.predict_proba(X[:9])
     est.score_samples(X[:9])
+    est.set_params(allow_missing=True).predict(X[:9] * [1, np.nan])
     remote = two_blobs()[0] + np.outer(two_blobs()[1], [1e4, 0])
     jmcm.MCM(2).fit(remote)
     jmcm.MCM(2, bandwidth=1.0, decorrelate=False).fit(remote)

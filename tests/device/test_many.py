@@ -103,6 +103,19 @@ for X, y in (data.faces(30, 20, 40), data.word_counts(1500, 5000, 4)):
     print("sum", est.modes_.sum())
 """
 
+GAPS_ON_ONE_HOST = """
+import sys, jax, numpy as np, jmcm
+from tests.helpers import same_partition, two_blobs
+host = int(sys.argv[2])
+jax.distributed.initialize(sys.argv[1], 2, host,
+    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
+X, y = two_blobs(host)
+X[:: 3, 1] *= np.nan if host else 1
+est = jmcm.MCM(2, distributed=True, allow_missing=True).fit(X)
+assert same_partition(est.labels_, y)
+print(est.summary()["size"].tolist(), est.modes_.sum())
+"""
+
 
 @pytest.fixture(scope="module")
 def on_one_device():
@@ -152,6 +165,13 @@ def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host():
 def test_a_rare_group_adds_up_over_hosts():
     for sizes in on_two_hosts(lambda address, host: ["-c", RARE_ON_TWO_HOSTS, address, host]):
         assert sizes.splitlines()[-1] == "[18, 80000, 90000]"
+
+
+@pytest.mark.slow
+def test_gaps_on_one_host_give_every_host_one_model():
+    outputs = on_two_hosts(lambda address, host: ["-c", GAPS_ON_ONE_HOST, address, host])
+    first, second = (out.splitlines()[-1] for out in outputs)
+    assert first == second and first.startswith("[200.0, 200.0]")
 
 
 def test_hosts_with_different_people_or_topics_end_with_one_embedding():

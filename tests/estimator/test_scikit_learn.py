@@ -10,12 +10,13 @@ import pandas as pd
 import polars as pl
 import pytest
 from sklearn.base import clone
+from sklearn.metrics import silhouette_score
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jmcm
-from tests.helpers import same_partition
+from tests.helpers import groups, same_partition
 
 # Beside array-api-compat, which anndata brings, scikit-learn 1.6 will not import this without it.
 with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):
@@ -43,6 +44,16 @@ def test_in_a_pipeline_and_a_grid_search(blobs):
     folds = KFold(2, shuffle=True, random_state=0)
     search = GridSearchCV(jmcm.MCM(1), {"bandwidth": [1.0, 9.0]}, cv=folds).fit(X)
     assert search.best_params_ == {"bandwidth": 1.0}
+
+
+def test_a_grid_search_over_k_needs_the_scorer_that_the_guide_names():
+    def silhouette(est, X, y=None):
+        return silhouette_score(X, est.predict(X))
+
+    X = groups([[0, 0], [8, 0], [4, 7]], 70)[0]
+    folds = KFold(2, shuffle=True, random_state=0)
+    search = GridSearchCV(jmcm.MCM(), {"n_clusters": [2, 3]}, scoring=silhouette, cv=folds).fit(X)
+    assert search.best_params_ == {"n_clusters": 3}
 
 
 def test_pickle_and_joblib(blobs, tmp_path):

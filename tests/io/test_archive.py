@@ -65,6 +65,22 @@ def test_an_embedding_of_version_3_opens():
     np.testing.assert_allclose(est.outlier_score(expected["rows"]), expected["outliers"], atol=1e-3)
 
 
+def test_how_the_input_was_read_opens_and_is_checked(tmp_path):
+    est = jmcm.load(SAVED / "version_3.jmcm")
+    assert est.reading_["cofactors"] == {"a": 5, "b": 0, "c": 2700} and est.reading_["compensate"]
+    for change in ({"cofactors": {"a": -1}}, {"markers": "a"}, {"colour": 1}):
+        with (
+            zipfile.ZipFile(SAVED / "version_3.jmcm") as kept,
+            zipfile.ZipFile(tmp_path / "model", "w") as new,
+        ):
+            header = json.loads(kept.read("jmcm.json"))
+            new.writestr("jmcm.json", json.dumps(header | {"reading": est.reading_ | change}))
+            for name in kept.namelist()[1:]:
+                new.writestr(name, kept.read(name))
+        with pytest.raises(ValueError, match=r"damaged .reading does not"):
+            jmcm.load(tmp_path / "model")
+
+
 def test_the_fields_are_those_of_the_current_version(blobs, tmp_path):
     blobs[2].save(tmp_path / "model")
     with (

@@ -74,7 +74,6 @@ _COMPENSATED = re.compile(r"^(?:(?:fj)?comp[-_ .]|<(?=.*>$))|>$|[-_ ]comp(?:ensa
 _SIGNAL = re.compile(
     r"(?:[-_ .]+(?:a|h|area|height|int|peak|lin|log|(?:lin|log)[ah]|[ah](?:lin|log)))+$", re.I
 )
-_HEIGHT = re.compile(r"h|peak", re.IGNORECASE)
 _FEWEST_MARKERS = 2
 _FEWEST_EVENTS = 20  # that show a channel to be constant, or to hold codes
 
@@ -141,9 +140,10 @@ def _second_signals(
     def merit(column: int) -> tuple[bool, ...]:
         channel = channels[column]
         signal = _SIGNAL.search(_COMPENSATED.sub("", channel.name))
-        height = channel.feature == "height" or bool(signal and _HEIGHT.search(signal[0]))
+        kind = signal[0].lower() if signal else ""
+        height = channel.feature == "height" or "h" in kind or "peak" in kind
         marked = bool(_COMPENSATED.search(channel.name))
-        return marked, column in spilled, channel.log_floor > 0, not height
+        return marked, column in spilled, channel.log_floor > 0 or "log" in kind, not height
 
     best: dict[str, int] = {}
     for column in sorted(columns, key=merit, reverse=True):

@@ -75,7 +75,7 @@ def write_fcs(
     names = distinct_names([n.replace(",", " ") for n in (*(c.name for c in channels), *added)])
     keywords = {key: value.lstrip("/") for key, value in keywords.items()}  # the delimiter
     for at, (_, column) in enumerate(table.items(), 1):
-        top = float(np.max(column.to_numpy(float), initial=0, where=np.isfinite(column)))
+        top = float(np.nan_to_num(column.to_numpy(float), posinf=0).max(initial=0))
         known = channels[at - 1] if at <= len(channels) else None
         full_scale = 0 if known is None or known.log_floor else known.full_scale
         keywords[f"$P{at}R"] = str(int(max(full_scale, top + 1)))
