@@ -9,6 +9,7 @@ import subprocess
 import sys
 
 import anndata
+import flowio
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -56,9 +57,15 @@ def lay_out_files(page, request):
     for name in ("data.csv", "new.csv"):
         pd.DataFrame({"id": range(200), "x": X[:, 0], "y": X[:, 1]}).to_csv(name, index=False)
     if page.stem == "cytometry":
-        shutil.copy(
-            request.getfixturevalue("public_data").folder() / "small/68983.fcs", "sample.fcs"
+        whole = flowio.FlowData(
+            str(request.getfixturevalue("public_data").folder() / "small/68983.fcs")
         )
+        for mouse in range(3):
+            with open(f"mouse{mouse + 1}.fcs", "wb") as file:
+                events = whole.as_array()[mouse::5].ravel().tolist()
+                flowio.create_fcs(
+                    file, events, whole.pnn_labels, whole.pns_labels, {"spill": whole.text["spill"]}
+                )
     if page.stem == "embeddings":
         questions = request.getfixturevalue("public_data").real_set("embed_banking77")[0]
         np.save("vectors.npy", questions.astype(np.float16))
@@ -68,7 +75,12 @@ def lay_out_files(page, request):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "embeddings"))
+        for page in PAGES
+        if blocks(page, "python") or commands(page)
+    ],
 )
 def test_the_docs_code_and_commands_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)

@@ -67,7 +67,9 @@ class Clustered:
 
     def labelled(self, labels: np.ndarray) -> np.ndarray:
         """Mark the estimator's rows that get a cluster, or are noise."""
-        return (labels >= 0) | ~half_empty(self.missing)[self.taken] | (not self.has_gaps)
+        if not self.has_gaps:
+            return np.ones(len(labels), bool)
+        return (labels >= 0) | ~half_empty(self.missing)[self.taken]
 
     def _place(self, row: int) -> str:
         file = self.files.codes[row]
@@ -81,7 +83,7 @@ class Clustered:
                 f"{counted(partial, 'row')} with missing values got a cluster from the other "
                 f"columns; column {worst!r} is missing most often."
             )
-        if len(empty := np.setdiff1d(np.arange(len(self.taken)), answered, assume_unique=True)):
+        if len(empty := np.delete(np.arange(len(self.taken)), answered)):
             warn(
                 f"{counted(len(empty), 'row')} with missing values had too little left, and got an "
                 f"empty cluster; the first is {self._place(int(empty[0]))}."

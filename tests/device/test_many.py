@@ -131,6 +131,7 @@ def on_two_hosts(arguments):
         return list(pool.map(lambda host: python(*arguments(address, host)), range(2)))
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
     X, single = on_one_device
     python("-c", FOUR_DEVICES, ROWS, tmp_path / "four.jmcm", JAX_NUM_CPU_DEVICES="4")

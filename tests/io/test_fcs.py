@@ -231,7 +231,7 @@ def test_a_list_is_matched_by_name_and_has_one_scale(tmp_path):
     with pytest.warns(jmcm.ClusteringWarning) as caught:
         events = jmcm.read_fcs([tmp_path / "a", tmp_path / "b"])
     assert "not in every file, and were left out: CD19" in str(caught[0].message)
-    assert "b was not, since it has no spill matrix" in str(caught[1].message)
+    assert "b was not compensated, unlike the other files" in str(caught[1].message)
     assert events.attrs["markers"] == ["CD4", "CD8"]
     assert events["file"].tolist() == [str(tmp_path / name) for name in "ab" for _ in TRUE]
     cofactor = events.attrs["reading"]["cofactors"]["CD8"]

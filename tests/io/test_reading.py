@@ -177,6 +177,7 @@ MEASURES = pd.DataFrame({"length": 150.5 + N % 7, "mass": 2000 + 37 * N})
         ("customerID", 5000 + 3 * N),
         ("seq", 1000 + N[::-1]),
         ("ordered", 20240101 + N % 28),
+        ("day", 45362 + N % 9),
         ("contact", [f"+4477009000{n:02}" for n in 2 * N]),
         ("cluster_2", N % 3),
         ("discount", np.where(N < 3, 0.5, np.nan)),
@@ -191,7 +192,7 @@ def test_codes_and_mostly_empty_columns_are_named_and_left_out(tmp_path, name, v
     np.testing.assert_array_equal(found, MEASURES)
 
 
-@pytest.mark.parametrize("name", ["n_clusters", "heat_index", "NO", "acid", "count"])
+@pytest.mark.parametrize("name", ["n_clusters", "heat_index", "NO", "acid", "count", "day"])
 def test_measurements_with_names_like_codes_are_used(tmp_path, name):
     assert name in numbers(tmp_path, MEASURES.assign(**{name: N % 9}).to_csv(index=False))
 
@@ -229,6 +230,13 @@ def test_a_late_fault_is_named(tmp_path, late, message):
 def test_a_late_oddity_is_read(tmp_path, end):
     content = (CLEAN + 2 * ROWS).replace("ë", "e").encode() + end
     assert numbers(tmp_path, content).to_numpy().tolist() == [*3 * NUMBERS, [4, 7]]
+
+
+@pytest.mark.parametrize("end", ["\n", "\r"])
+def test_many_short_lines_overflow_nothing(tmp_path, end):
+    for count in range(20, 400, 19):
+        content = CLEAN + ",\n\n" * count + ROWS
+        assert numbers(tmp_path, content.replace("\n", end)).to_numpy().tolist() == 2 * NUMBERS
 
 
 def test_a_delimiter_may_be_any_character(tmp_path):

@@ -105,7 +105,8 @@ def not_signals(channels: Sequence[Channel], values: np.ndarray) -> list[str]:
     reasons = [_not_a_signal(channel) for channel in channels]
     rest = [column for column, reason in enumerate(reasons) if not reason]
     with np.errstate(invalid="ignore"):
-        whole = [c for c in rest if not np.any(values[:, c] % 1) and values[:, c].any()]
+        floats = [c for c in rest if channels[c].is_float and values[:, c].any()]
+        whole = [c for c in floats if not np.any(values[:, c] % 1)]
     if len(values) >= _FEWEST_EVENTS and 2 * len(whole) < len(rest):
         for column in whole:  # among fractions, under a name that is no signal's
             name = channels[column].name

@@ -16,6 +16,7 @@ class Channel(NamedTuple):
     stain: str  # what the user called it, if anything
     type: str  # and the next, as version 3.2 gives them; in lower case
     feature: str
+    is_float: bool  # as it was stored
     full_scale: float
     log_floor: float  # the least value that a logarithmic amplifier gives; 0 for a linear one
 
@@ -71,6 +72,6 @@ def events_of(file: str, data: DataSet) -> Events:
             floor = _linearise(values, keywords, at, is_float)
         kind = re.sub("_", " ", kind.lower())
         channels.append(
-            Channel(name, stain or analyte, kind, feature.lower(), number(top, 0), floor)
+            Channel(name, stain or analyte, kind, feature.lower(), is_float, number(top, 0), floor)
         )
     return Events(file, keywords, channels, _column_names(channels), data.stored, data.n_data_sets)

@@ -7,10 +7,8 @@ from typing import IO, Any
 
 import pandas as pd
 
-from jmcm.io.fcs.study import read_study
-from jmcm.io.remembered import Reading
-from jmcm.io.tabular.names import matches
-from jmcm.io.tabular.table import distinct_names, file_column, listed, refuse_repeats, warn
+from jmcm.io.fcs.study import as_fitted, read_study
+from jmcm.io.tabular.table import distinct_names, file_column, listed, refuse_repeats
 from jmcm.rows.validation import check_parameters
 
 _File = str | os.PathLike | IO[bytes]
@@ -27,23 +25,6 @@ def _content(file: _File) -> bytes:
     if file.seekable():
         file.seek(0)
     return file.read()
-
-
-def as_fitted(estimator: Any, cofactor: float | None) -> Reading:
-    """Return how a model's FCS files were read, with its own columns as the markers."""
-    if not hasattr(estimator, "reading_"):
-        raise ValueError("like must be an MCM that has been fitted or loaded.")
-    reading = dict(estimator.reading_)
-    if "cofactors" in reading:
-        names = getattr(estimator, "feature_names_in_", reading["markers"])
-        reading["markers"] = list(filter(None, matches(names, list(reading["cofactors"]))))
-    elif "as_version_2" not in reading and cofactor is None:
-        warn(
-            "The model was not fitted on FCS files, so it knows no scales for them. These were "
-            "chosen from the files at hand, and may not be the fit's. Give the cofactor if you "
-            "know it."
-        )
-    return reading
 
 
 def read_fcs(

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from jmcm.io.fcs.events import Channel, Events, events_of
 from jmcm.io.fcs.segments import read_data_set
 from jmcm.io.fcs.spill import KEYWORDS, NoSpill, Spill, spill_of
 from jmcm.io.remembered import Reading
-from jmcm.io.tabular.names import aligned
+from jmcm.io.tabular.names import aligned, matches
 from jmcm.io.tabular.table import counted, listed, warn
 
 _SAMPLED_EVENTS = 1 << 16
@@ -118,10 +119,10 @@ def _warn_of_strays(
         if present and _Pool.of([events]).are_transformed(present) != reading["transformed"]:
             state = "linear" if reading["transformed"] else "transformed already"
             warn(f"{events.file} seems to be {state}, unlike {others}, but was read as they are.")
-        elif isinstance(spill, Spill) != reading["compensated"]:
-            how = "was" if isinstance(spill, Spill) else f"was not, since {spill.why}"
-            were = "were" if reading["compensated"] else "were not"
-            warn(f"Of compensation: {others} {were} compensated, but {events.file} {how}.")
+        elif isinstance(spill, NoSpill) and reading["compensated"]:
+            warn(f"{events.file} was not compensated, unlike {others}: {spill.why}.")
+        elif isinstance(spill, Spill) and not reading["compensated"]:
+            warn(f"{events.file} was compensated, unlike {others}.")
 
 
 def _steps_of_files(
@@ -172,6 +173,23 @@ def _sample(events: Events, spill: Spill | NoSpill, cofactors: dict[str, float])
         if cofactor := cofactors.get(name):
             np.arcsinh(column / cofactor, out=column)
     return Sample(events, spill, pd.DataFrame(values, columns=events.columns, copy=False))
+
+
+def as_fitted(estimator: Any, cofactor: float | None) -> Reading:
+    """Return how a model's FCS files were read, with its own columns as the markers."""
+    if not hasattr(estimator, "reading_"):
+        raise ValueError("like must be an MCM that has been fitted or loaded.")
+    reading = dict(estimator.reading_)
+    if "cofactors" in reading:
+        names = getattr(estimator, "feature_names_in_", reading["markers"])
+        reading["markers"] = list(filter(None, matches(names, list(reading["cofactors"]))))
+    elif "as_version_2" not in reading and cofactor is None:
+        warn(
+            "The model was not fitted on FCS files, so it knows no scales for them. These were "
+            "chosen from the files at hand, and may not be the fit's. Give the cofactor if you "
+            "know it."
+        )
+    return reading
 
 
 def read_study(

@@ -15,6 +15,7 @@ _KINDS = {
 }
 _KIND_OF_WORD = {word: kind for kind, words in _KINDS.items() for word in words}
 _PADDED = re.compile(r"\s*(0\d+|\+\d{7,})\s*")
+_DAY = re.compile(r"(?<![a-z])day$", re.IGNORECASE)
 _FEWEST_IDS = 10
 _SAMPLED = 2000
 
@@ -32,6 +33,11 @@ def _kind_by_name(name: str) -> str | None:
 def _are_dates(values: np.ndarray) -> bool:
     year, month, day = values // 10_000, values // 100 % 100, values % 100
     return bool(np.all((abs(year - 2000) <= 100) & (abs(month - 6.5) < 6) & (abs(day - 16) <= 15)))
+
+
+def _are_serial_dates(values: np.ndarray) -> bool:
+    """A spreadsheet counts days from 1900. These are the years 1982 to 2064."""
+    return bool(np.all((values >= 30_000) & (values < 60_000)))
 
 
 def _counts_rows(values: np.ndarray) -> bool:
@@ -57,7 +63,7 @@ def kind_of_code(
         return by_name
     if typed_as_text or any(map(_PADDED.fullmatch, texts)):
         return "a code"
-    if _are_dates(some):
+    if _are_dates(some) or (_DAY.search(name) and _are_serial_dates(some)):
         return "a date"
     known = values[~np.isnan(values)]
     return "a row id" if len(known) >= _FEWEST_IDS and _counts_rows(known) else None

@@ -32,15 +32,22 @@ _SPELLINGS = {
 
 @dataclasses.dataclass(frozen=True)
 class _Feed:
-    """What pandas reads from. It reports how many bytes have been read."""
+    """What pandas reads from. It reports how many bytes have been read.
+
+    With no ``report`` it gives a line at a time, since many short rows at once can overflow
+    pandas' buffer.
+    """
 
     text: CleanText
     delimiter: str
-    report: Callable[[int], Any]
+    report: Callable[[int], Any] | None
 
     def read(self, size: int = -1) -> str:
-        before, chunk = self.text.file.tell(), self.text.read(size)
-        self.report(self.text.file.tell() - before)
+        if self.report is None:
+            chunk = self.text.readline()
+        else:
+            before, chunk = self.text.file.tell(), self.text.read(size)
+            self.report(self.text.file.tell() - before)
         return chunk if self.delimiter.isascii() else chunk.replace(self.delimiter, _STAND_IN)
 
     def __iter__(self) -> Iterator[str]:  # pandas asks this of a file
@@ -55,7 +62,7 @@ class _Body:
     layout: Layout
 
     @contextlib.contextmanager
-    def parsed(self, report: Callable[[int], Any] = id, **options: Any) -> Iterator[Any]:
+    def parsed(self, report: Callable[[int], Any] | None = None, **options: Any) -> Iterator[Any]:
         mark = self.file.delimiter
         with self.file.opened(self.layout.first_line - 1) as text:
             yield pd.read_csv(
@@ -65,7 +72,6 @@ class _Body:
                 names=range(self.layout.n_fields),
                 index_col=False,
                 skipinitialspace=self.file.padded,
-                skip_blank_lines=False,  # with which it misreads old Mac line ends
                 keep_default_na=False,
                 **options,
             )
@@ -80,7 +86,9 @@ class _Body:
                 yield cells if mark.isascii() else cells.map(lambda c: c.replace(_STAND_IN, mark))
 
     def line_of(self, position: int) -> int:
-        return next(itertools.islice(self.file.rows(self.layout.first_line), position, None))[1]
+        """Return the line of a row, counting only those that are not blank."""
+        lines = (line for row, line in self.file.rows(self.layout.first_line) if not is_blank(row))
+        return next(itertools.islice(lines, position, None))
 
     def checked(self) -> "_Body":
         """Look at every row: name a fault, or make room for the longest note."""
@@ -121,14 +129,16 @@ def _as_text(cell: Any, decimal: str) -> str:
     return "" if cell != cell else str(cell).replace(".", decimal)
 
 
-def _cells(body: _Body, plain: list[int], decimal: str, options: ReadOptions) -> pd.DataFrame:
+def _cells(
+    body: _Body, plain: list[int], decimal: str, options: ReadOptions, ragged: bool
+) -> pd.DataFrame:
     """Return the ``plain`` columns as numbers if they are, and the rest as text."""
     count, size = body.layout.n_fields, os.path.getsize(body.file.path)
     with progress_bar("reading", size, not options.quiet) as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         warnings.simplefilter("error", pd.errors.ParserWarning)
         with body.parsed(
-            bar.update,
+            None if ragged else bar.update,
             dtype=dict.fromkeys(set(range(count)) - set(plain), object) or None,
             decimal=decimal,
             na_values=[*_SPELLINGS, *options.missing],
@@ -164,7 +174,7 @@ def _rows_of_data(
     kept[last[len(last) - n_footer_rows(endings, layout, options) :]] = False
     for position in np.flatnonzero(kept & filled[:, layout.width :].any(axis=1))[:1]:
         length = int(np.flatnonzero(filled[position])[-1]) + 1
-        raise too_long(body.line_of(int(position)), length, layout.width)
+        raise too_long(body.line_of(int(kept[:position].sum())), length, layout.width)
     return kept
 
 
@@ -181,10 +191,10 @@ def read_text(name: str, path: str, options: ReadOptions) -> Table:
     plain, decimal, votes = _plain_columns(Table(head, options, delimiter=file.delimiter))
     body = _Body(file, layout)
     try:
-        cells = _cells(body, plain, decimal, options)
+        cells = _cells(body, plain, decimal, options, ragged=False)
     except (pd.errors.ParserError, pd.errors.ParserWarning):
         body = body.checked()
-        cells = _cells(body, plain, decimal, options)
+        cells = _cells(body, plain, decimal, options, ragged=True)
     texts = cells.columns[cells.dtypes == np.dtype(object)]
     # pandas lets two stray quotation marks swallow the rows between them.
     if any(end in "".join(cells[column]) for column in texts for end in "\r\n"):
@@ -206,7 +216,7 @@ def read_text(name: str, path: str, options: ReadOptions) -> Table:
         cells,
         options,
         layout.header and given,
-        lambda row: body.line_of(int(np.flatnonzero(kept)[row])),
+        body.line_of,
         file.delimiter,
         marked,
         functools.partial(body.as_written, kept, used),

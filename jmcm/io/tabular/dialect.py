@@ -32,10 +32,11 @@ class TextFile:
     encoding: str
     delimiter: str
     padded: bool  # whether spaces may come before a quotation mark
+    bare_returns: bool  # whether lines end as on an old Mac, which pandas can misread
     skip: int
 
     def opened(self, skip: int) -> CleanText:
-        text = CleanText(self.path, self.encoding)
+        text = CleanText(self.path, self.encoding, None if self.bare_returns else "")
         collections.deque(itertools.islice(iter(text.readline, ""), skip), 0)
         return text
 
@@ -111,7 +112,8 @@ def sniff(path: str, encoding: str, options: ReadOptions) -> TextFile:
     skip = max(options.skip, bool(declared))
 
     def split_by(mark: str) -> TextFile:
-        return TextFile(path, encoding, mark, mark == " " or f'{mark} "' in start, skip)
+        padded = mark == " " or f'{mark} "' in start
+        return TextFile(path, encoding, mark, padded, bool(re.search("\r[^\r\n]", start)), skip)
 
     if given := options.delimiter or (declared and declared[1]):
         return split_by(given)

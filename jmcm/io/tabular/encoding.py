@@ -75,9 +75,9 @@ def encoding_of(name: str, path: str, given: str | None) -> tuple[str, bool]:
 class CleanText(io.TextIOWrapper):
     """A text file without byte-order marks or padding, and with no zero to end a cell early."""
 
-    def __init__(self, path: str, encoding: str) -> None:
+    def __init__(self, path: str, encoding: str, newline: str | None = "") -> None:
         self.file = open(path, "rb")  # noqa: SIM115
-        super().__init__(self.file, encoding, newline="")
+        super().__init__(self.file, encoding, newline=newline)
 
     def read(self, size: int | None = -1) -> str:
         return self._cleaned(super().read(size))

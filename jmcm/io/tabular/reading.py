@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.io.fcs.reading import as_fitted
 from jmcm.io.fcs.segments import is_fcs
-from jmcm.io.fcs.study import read_study
+from jmcm.io.fcs.study import as_fitted, read_study
 from jmcm.io.remembered import Reading
 from jmcm.io.tabular.anndata_file import read_h5ad
 from jmcm.io.tabular.delimited import read_text
