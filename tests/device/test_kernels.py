@@ -187,6 +187,7 @@ def test_a_large_kde_is_planned_within_the_memory_of_the_device():
     assert program.compile().memory_analysis().temp_size_in_bytes < MEMORY["T4"] / 4
 
 
+@pytest.mark.slow
 def test_a_gpu_would_wait_few_times_in_a_large_fit_and_give_the_same_labels(blobs):
     X, _ = groups([[0, 0], [4, 0]], 500_000)
     expected = blobs[2].predict(X[::50])
