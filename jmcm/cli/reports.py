@@ -20,7 +20,11 @@ def of_columns(tables: Sequence[Table], values: pd.DataFrame) -> str:
     others, beside = [name for name in all_names(tables) if name not in values], tables[0].beside
     names = list(values) if beside is None else beside.names
     used = f"Used {counted(len(names), 'column')}: {listed(names)}."
-    notes = dict.fromkeys(note for table in tables for note in table.notes)
+    notes = list(dict.fromkeys(note for table in tables for note in table.notes))
+    if tables[0].sample is not None and (
+        added := [name for name in names if name not in (tables[0].measures or ())]
+    ):
+        notes.append(f"--columns put back: {listed(added)}.")
     return "\n".join([*notes, f"{used} Passed through: {listed(others)}." if others else used])
 
 

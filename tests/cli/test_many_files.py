@@ -95,7 +95,8 @@ def test_predict_reads_a_file_as_the_fit_did(run, flags):
     Path("b.fcs").write_bytes(
         panel(MEASURED[some], SPILL, **{k: v[some] for k, v in viability.items()})
     )
-    run(f"fit a.fcs -k 2 --save model -o a.csv {flags}")
+    err = run(f"fit a.fcs -k 2 --save model -o a.csv {flags}")[2]
+    assert ("put back: l/d" in err) == ("--columns" in flags)
     status, _, err = run("predict model b.fcs -o b.csv")
     assert status == 0 and "warning" not in err
     pd.testing.assert_frame_equal(
