@@ -76,6 +76,7 @@ def choose_k(
 
     - ``usual``: it is the cut at a separation of 0.55 n (1 + n / 30,000), for n observations.
       That needs refits and over three dimensions, since thin shapes have chance gaps of any size.
+      It does not count if the refits reproduce a coarser cut, but not this one.
     - ``complete``: it makes every plausible split, and they are all clear, or all deep.
     - ``island``: it ends the run of islands, from the root down.
     - ``certain``: the same, of valleys that are four standard errors deep.
@@ -92,8 +93,13 @@ def choose_k(
 
     thin = summary.n_features <= 3
     has_a_scale = bool(refits) and not (thin or summary.climbed)
-    usual = _usual_cut(trees, n, observation_weight) & has_a_scale
     possible, voids = plausible(tree)[large], tree.void[large]
+    # Beside voids of thousands of nats, one of twenty is a chance gap in a thin curve.
+    uncrossed = possible & (voids > max(VOID, math.sqrt(voids.max())))
+    allowed = possible & (ks >= ks[uncrossed].max(initial=0))
+    reproduced = agreement > _REPRODUCED
+    usual = _usual_cut(trees, n, observation_weight) & has_a_scale
+    usual &= reproduced | ~np.logical_or.accumulate(reproduced & allowed)
     all_deep = np.minimum.accumulate(tree.prominence[large]) > DEEP
     all_clear = (levels > math.log(10 * _FAINT)) & (drops > 1)
     complete = _last(possible) & (all_clear | all_deep)
@@ -102,11 +108,8 @@ def choose_k(
     scores += _USUAL * usual + _COMPLETE * complete
     scores += sum(_last(np.logical_and.accumulate(run)) for run in (island, certain))
 
-    # Beside voids of thousands of nats, one of twenty is a chance gap in a thin curve.
-    uncrossed = possible & (voids > max(VOID, math.sqrt(voids.max())))
-    allowed = possible & (ks >= ks[uncrossed].max(initial=0))
     best = int(np.where(allowed, scores, -np.inf).argmax())
-    holds = possible & (tree.levels()[large] > _FAINT * n) & (agreement > _REPRODUCED)
+    holds = possible & (tree.levels()[large] > _FAINT * n) & reproduced
     holds &= island | certain | (not thin)  # Every start finds a chance gap in a thin shape.
     listed = (_last(holds) & (ks > ks[best])) | (holds & (drops > math.log(2)))
     others = np.flatnonzero(listed & (ks != ks[best]))

@@ -51,10 +51,11 @@ def test_a_rare_type_adds_up_over_batches(cells):
 
 
 @pytest.mark.slow
-def test_a_type_planted_among_real_events_gets_a_cluster(public_data):
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_type_planted_among_real_events_gets_a_cluster(public_data, seed):
     events, gates = public_data.real_set("cyto_multicenter_all", "large")
     X, planted = data.with_planted_type(events, 930)
-    est = jmcm.MCM().fit(X)
+    est = jmcm.MCM(random_state=seed).fit(X)
     assert data.best_f1(planted, est.labels_) > 0.9
     assert data.ari(gates, est.labels_[: len(gates)]) > 0.9
     np.testing.assert_array_equal(est.cut(est.n_clusters_), est.labels_)
