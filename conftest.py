@@ -34,11 +34,10 @@ for name, value in _CACHE.items():
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
+def pytest_runtest_logreport(report):
     """Each compiled kernel is mapped into memory, and XLA crashes at Linux's 65,530 mappings."""
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
+    mappings, may_have_compiled = Path("/proc/self/maps"), report.duration > 0.5
+    if may_have_compiled and mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
 

@@ -18,6 +18,7 @@ def test_a_learnt_projection_uncovers_the_groups():
     assert found["ARI before"] < 0.5 < 0.9 < found["ARI after"]
 
 
+@pytest.mark.slow
 def test_pseudo_labels_improve_the_clusters_of_digits():
     pixels, *_, last = figures(python("examples/pseudo_labels.py")).values()
     assert last > pixels + 0.02 and last > 0.85
@@ -29,10 +30,12 @@ def test_the_posteriors_highest_mode_beats_its_mean():
     assert found["Misfit of the highest mode"] < 1 < found["Misfit of the posterior mean"]
 
 
+@pytest.mark.slow
 def test_the_jitted_step_agrees_with_the_estimator():
     assert figures(python("examples/jitted_inference.py"))["Agreement"] == 1
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.setenv("JUPYTER_PLATFORM_DIRS", "1")
@@ -46,6 +49,7 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     assert figures(printed)["ARI on the photos"] >= 0.99
 
 
+@pytest.mark.slow
 def test_dihedral_angles_wrap_round():
     found = figures(python("examples/dihedral_angles.py"))
     assert found["Clusters"] == 3 and found["ARI on the torus"] > 0.97

@@ -242,6 +242,7 @@ def test_help_needs_no_jax():
     assert jmcm.__version__ in python("-m", "jmcm", "--version")
 
 
+@pytest.mark.slow
 def test_embeddings_are_compared_by_direction_unless_the_metric_is_given(run):
     faces, people = data.faces(20, 20, 20)
     np.save("faces.npy", faces.astype(np.float16))

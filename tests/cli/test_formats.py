@@ -109,6 +109,7 @@ def test_a_file_from_before_anndata_0_7_is_read(run):
     assert same_partition(obs["cluster"], Y) and obs["donor"].iloc[-1] == "second"
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_x_stays_sparse_and_is_matched_by_gene(tmp_path, capsys):
     counts, topics = data.word_counts(4000, 60_000, 5)
     cells = anndata.AnnData(sparse.csr_matrix(counts[2000:]))

@@ -175,6 +175,7 @@ def test_gaps_on_one_host_give_every_host_one_model():
     assert first == second and first.startswith("[200.0, 200.0]")
 
 
+@pytest.mark.slow
 def test_hosts_with_different_people_or_topics_end_with_one_embedding():
     outputs = on_two_hosts(lambda address, host: ["-c", EMBEDDINGS_ON_TWO_HOSTS, address, host])
     first, second = ([line for line in out.splitlines() if "sum " in line] for out in outputs)

@@ -49,6 +49,7 @@ def test_a_few_photos_count_beside_hundreds():
     assert same_partition(jmcm.MCM().fit_predict(np.vstack([X, many])), np.append(y, 8 + who))
 
 
+@pytest.mark.slow
 def test_anchors_are_doubled_while_groups_are_missed_or_else_that_is_reported(monkeypatch):
     monkeypatch.setattr(anchors, "_USUAL_WORK", 1 << 20)
     monkeypatch.setattr(anchors, "_FEWEST_ANCHORS", 1024)
@@ -65,6 +66,7 @@ def test_anchors_are_doubled_while_groups_are_missed_or_else_that_is_reported(mo
         est.fit(X)
 
 
+@pytest.mark.slow
 def test_cosine_ignores_length_and_the_metric_can_be_overruled(faces):
     X, y, est, _, _ = faces
     lengths = np.random.default_rng(0).lognormal(0, 1, (len(X), 1))
