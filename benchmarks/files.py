@@ -61,7 +61,6 @@ def _of_gaps(name: str, X: np.ndarray, y: np.ndarray, share: float) -> dict[str,
 
 def main() -> None:
     sets = {"olive": data.olive(), "wireless": data.wireless(), "penguins": data.penguins()}
-    sets |= {name: data.real_set(name) for name in ("cyto_flowsom", "cell_zheng_sorted")}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         show("FCS files", _files(Path(folder)))
         rows = [_of_gaps(name, *each, p) for name, each in sets.items() for p in (0.05, 0.2)]

@@ -166,6 +166,9 @@ def _rows_of_data(
         chunks = body.as_written(~kept.copy(), list(cells))
         kept[~kept] = [not is_blank(row) for chunk in chunks for row in chunk.to_numpy().tolist()]
     last = np.flatnonzero(kept)[-_LAST_ROWS:]
+    numeric = (cells.dtypes != np.dtype(object)).to_numpy()
+    if filled[last[-1:]][:, numeric].any():  # A note has no number.
+        last = last[:0]
     endings = [
         [_as_text(c, ".") for c in row] for row in cells.iloc[last].to_numpy(object).tolist()
     ]
