@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jmcm
+from jmcm.io.tabular.names import aligned
 from tests.fcs_files import fcs, panel, stained
 from tests.helpers import ROOT, same_partition, two_blobs
 
@@ -45,6 +46,21 @@ def test_tables_are_matched_by_name_and_counted_by_file(run):
             == out[["file", "cluster"]].to_numpy().tolist()
         )
         np.testing.assert_allclose(again["x"].astype(float), X[order, 0])
+
+
+@pytest.mark.parametrize(
+    "name, other, match",
+    [
+        ("CD4+ cells", "CD4- cells", False),
+        ("CD4+CD8-", "CD4+CD8+", False),
+        ("price ($)", "price (€)", False),
+        ("age < 5", "age > 5", False),
+        ("HLA-DR+", "hla dr+", True),
+        ("CD4", "CD4+", True),
+    ],
+)
+def test_names_that_differ_in_a_sign_are_different_columns(name, other, match):
+    assert aligned([[name], [other]]) == [[name], [name if match else other]]
 
 
 def test_a_cluster_from_one_file_is_pointed_out(run):

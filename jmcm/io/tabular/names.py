@@ -4,9 +4,17 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+_SIGNS = re.compile(r"[+<>%$€£¥]|(?<=\w)-(?=\W|$)")
+
 
 def _folded(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _opposed(name: str, other: str) -> bool:
+    """CD4+ is not CD4-, nor is a price in $ one in €. A sign may be left off, though."""
+    own, others = (_SIGNS.findall(each.replace("−", "-")) for each in (name, other))
+    return bool(own and others and own != others)
 
 
 def matches(wanted: Iterable[str], names: Sequence[str]) -> list[str | None]:
@@ -15,7 +23,11 @@ def matches(wanted: Iterable[str], names: Sequence[str]) -> list[str | None]:
     alike: dict[str, str | None] = {}
     for name in () if exact.issuperset(wanted) else names:
         alike[_folded(name)] = None if _folded(name) in alike else name
-    return [name if name in exact else alike.get(_folded(name)) for name in wanted]
+    found = [name if name in exact else alike.get(_folded(name)) for name in wanted]
+    return [
+        None if match and _opposed(name, match) else match
+        for name, match in zip(wanted, found, strict=True)
+    ]
 
 
 def respelled(names: Sequence[str], known: Sequence[str]) -> list[str]:
