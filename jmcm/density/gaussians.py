@@ -30,15 +30,16 @@ def monomials(x: Float[Array, "d ..."]) -> Float[Array, "features ..."]:
     return jnp.concatenate([*products, x, jnp.ones_like(x[:1])])
 
 
+def eliminate(i: Array, rows: Float[Array, "d d+1 ..."]) -> Float[Array, "d d+1 ..."]:
+    """Clear column ``i`` of all the rows but the ``i``-th."""
+    order = jnp.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1))
+    pivot = (rows[i] / rows[i, i][None])[None]
+    return jnp.where(order == i, pivot, rows - rows[:, i][:, None] * pivot)
+
+
 @custom_vmap
 def solve_positive(system: Float[Array, "d d+1 ..."]) -> Float[Array, "d ..."]:
     """Solve ``[A | b]`` by Gauss-Jordan elimination, which needs no library on any device."""
-    order = jnp.arange(len(system)).reshape(-1, *[1] * (system.ndim - 1))
-
-    def eliminate(i: Array, rows: Array) -> Array:
-        pivot = (rows[i] / rows[i, i][None])[None]
-        return jnp.where(order == i, pivot, rows - rows[:, i][:, None] * pivot)
-
     return jax.lax.fori_loop(0, len(system), eliminate, system)[:, -1]
 
 

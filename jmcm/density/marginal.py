@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jmcm._types import PyTree
 from jmcm.coordinates.unknowns import Unknowns
-from jmcm.density.gaussians import Gaussians
+from jmcm.density.gaussians import Gaussians, eliminate
 from jmcm.density.local.mixture import LocalMixture
 from jmcm.density.placed import PlacedMixture
 from jmcm.device.lanes import map_lanes
@@ -28,15 +28,12 @@ _FEW_ROWS = 256
 
 def _solved(system: Float[Array, "r r+1 l"]) -> tuple[Float[Array, "r l"], Float[Array, " l"]]:
     """Solve each ``[A | b]`` by elimination, whose pivots give the log-determinant too."""
-    order = jnp.arange(len(system))[:, None, None]
 
-    def eliminate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, total = state
-        pivot = (rows[i] / rows[i, i][None])[None]
-        cleared = jnp.where(order == i, pivot, rows - rows[:, i][:, None] * pivot)
-        return cleared, total + jnp.log(rows[i, i])
+        return eliminate(i, rows), total + jnp.log(rows[i, i])
 
-    rows, total = jax.lax.fori_loop(0, len(system), eliminate, (system, 0 * system[0, 0]))
+    rows, total = jax.lax.fori_loop(0, len(system), step, (system, 0 * system[0, 0]))
     return rows[:, -1], total
 
 

@@ -19,9 +19,7 @@ from jmcm.summary.summary import Summary
 
 _AGREEMENT, _COARSE, _USUAL, _COMPLETE = 22, 4, 12, 16  # the weights in the score
 _USUAL_LEVEL, _MANY = 0.55, 30_000
-_CHANCE_BORDER = (
-    10  # rows; a valley that so few define may be a chance gap, unless it is very clear
-)
+_CHANCE_BORDER = 10  # rows; a valley that so few define may be a chance gap
 _CERTAIN = 4  # standard errors
 _FAINT = 0.02  # separation for each observation
 _REPRODUCED = 0.75

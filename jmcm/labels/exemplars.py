@@ -17,11 +17,8 @@ def exemplars(fitted: Fitted, count: int, n_clusters: int | None) -> list[Int[np
     The turns follow the rule of D'Hondt. Taken merge by merge, they do not slight a part that
     happens to have many small modes.
     """
-    k, modes, heights = (
-        fitted.mode_clusters(n_clusters).max() + 1,
-        fitted.row_modes,
-        fitted.row_log_density,
-    )
+    k = fitted.mode_clusters(n_clusters).max() + 1
+    modes, heights = fitted.row_modes, fitted.row_log_density
     rows = np.flatnonzero(modes >= 0)
     rows = rows[np.lexsort([-heights[rows], modes[rows]])]
     # A copy of a row has its height, and shows nothing new.

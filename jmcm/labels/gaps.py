@@ -71,12 +71,10 @@ class Marginals:
         return fitted.mode_clusters(n_clusters)[fitted.component_modes]
 
     def _shares(self, logs: np.ndarray, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
-        clusters, k = (
-            self._clusters(n_clusters),
-            self.labeller.fitted.mode_clusters(n_clusters).max(),
-        )
+        clusters = self._clusters(n_clusters)
+        k = self.labeller.fitted.mode_clusters(n_clusters).max() + 1
         places = np.arange(len(clusters)), clusters
-        members = sparse.csr_array((np.ones(len(clusters)), places), (len(clusters), k + 1))
+        members = sparse.csr_array((np.ones(len(clusters)), places), (len(clusters), k))
         return softmax(logs, axis=1) @ members
 
     def _values(self, batch: _Batch, chosen: np.ndarray | None, noise: np.ndarray) -> np.ndarray:
@@ -147,10 +145,8 @@ class Completed:
 
     def kept(self, modes: np.ndarray) -> Int[np.ndarray, " n"]:
         """Return ``modes`` with -1 for noise, and for rows with too little left."""
-        kept, dropped = (
-            self.labeller.without_noise(self.source, modes),
-            self.gaps.index[self.dropped],
-        )
+        kept = self.labeller.without_noise(self.source, modes)
+        dropped = self.gaps.index[self.dropped]
         if len(dropped):
             kept = kept.copy()
             kept[dropped] = -1

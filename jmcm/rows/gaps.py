@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jmcm._types import Weights
-from jmcm.rows.source import Source
+from jmcm.rows.source import LARGEST, Source
 
 
 def too_empty(missing: Bool[np.ndarray, "n D"]) -> Bool[np.ndarray, " n"]:
@@ -57,7 +57,7 @@ class Gaps:
         whole = self.source.rows
         if len(self.index):
             whole = np.array(jax.device_get(whole), float if whole.itemsize > 4 else np.float32)
-            largest = min(float(np.finfo(whole.dtype).max), 1e300)
+            largest = min(float(np.finfo(whole.dtype).max), LARGEST)
             whole[self.index] = np.clip(rows, -largest, largest)
         weights = self._weights_without(dropped)
         return dataclasses.replace(self.source, rows=whole, weights=weights, allow_missing=False)

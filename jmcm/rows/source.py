@@ -19,7 +19,7 @@ from jmcm.progress import progress_bar
 
 _HOST_SLAB_VALUES = 1 << 20
 _SPARSE_WIDTH = 128  # the values that a sparse row is reckoned to hold
-_LARGEST = 1e300
+LARGEST = 1e300
 MOST_DENSE_COLUMNS = 2048  # a sparse slab of up to that many is made dense as it is read
 PADDING = -1.0
 """The weight that marks a row of padding."""
@@ -45,7 +45,7 @@ class Source:
 
     def __post_init__(self) -> None:
         if sparse.issparse(self.rows):
-            for entry in np.flatnonzero(~(np.abs(self.rows.data) <= np.float64(_LARGEST)))[:1]:
+            for entry in np.flatnonzero(~(np.abs(self.rows.data) <= np.float64(LARGEST)))[:1]:
                 row = int(np.searchsorted(self.rows.indptr, entry, "right")) - 1
                 self._refuse_unless_finite(self._on_host(slice(row, row + 1)), row)
 
@@ -171,7 +171,7 @@ class Source:
     def _refuse_unless_finite(self, slab: np.ndarray, start: int) -> None:
         if self.checked or slab.dtype.kind != "f":
             return
-        limit = min(_LARGEST, float(np.finfo(slab.dtype).max))
+        limit = min(LARGEST, float(np.finfo(slab.dtype).max))
         if -limit <= slab.min() and slab.max() <= limit:
             return
         bad = np.abs(slab) > limit if self.may_have_gaps else ~(np.abs(slab) <= limit)

@@ -1,7 +1,7 @@
 """The spill between a cytometer's detectors."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +11,7 @@ from jmcm.io.fcs.segments import number
 
 KEYWORDS = ("$SPILLOVER", "SPILLOVER", "$SPILL", "SPILL", "$COMP")
 _WORST_CONDITION = 1e10
+_Guesser = Callable[[Events], Iterable[list[int]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _as_spill(matrix: np.ndarray) -> np.ndarray | None:
     return np.linalg.pinv(matrix) if others.sum() < 0 else matrix
 
 
-def _parsed(events: Events, keyword: str, guesses: Sequence[list[int]]) -> Spill | NoSpill:
+def _parsed(events: Events, keyword: str, guesses: _Guesser) -> Spill | NoSpill:
     count, *entries = (entry.strip() for entry in events.keywords[keyword].rstrip(", ").split(","))
     size, unusable = int(number(count, -1)), NoSpill("its spill matrix is malformed", True)
     if len(entries) == size and (size > 1 or keyword != "$COMP"):
@@ -71,16 +72,14 @@ def _parsed(events: Events, keyword: str, guesses: Sequence[list[int]]) -> Spill
         # Software that has compensated a file renames its channels, and may keep the matrix.
         if (columns := _named_columns(events, names)) is None:
             return NoSpill("its spill matrix is for other channels")
-    elif (columns := next((guess for guess in guesses if len(guess) == size), None)) is None:
+    elif (columns := next((each for each in guesses(events) if len(each) == size), None)) is None:
         return NoSpill("its spill matrix does not say which channels it is for", True)
     if len(set(columns)) < size or not np.linalg.cond(matrix) < _WORST_CONDITION:
         return NoSpill("its spill matrix has no inverse", True)
     return Spill(columns, matrix)
 
 
-def spill_of(
-    events: Events, guesses: Sequence[list[int]], keywords: Sequence[str] = KEYWORDS
-) -> Spill | NoSpill:
+def spill_of(events: Events, guesses: _Guesser, keywords: Sequence[str]) -> Spill | NoSpill:
     """Return the file's matrix. One without names is for the first of ``guesses`` of its size."""
     given = [key for key in keywords if events.keywords.get(key, "").rstrip(",") not in ("", "0")]
     found = [_parsed(events, keyword, guesses) for keyword in given]

@@ -1,8 +1,7 @@
 """The files of a study, compensated and on one scale."""
 
-import collections
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,14 @@ import pandas as pd
 
 from jmcm.io.fcs import scales
 from jmcm.io.fcs.channels import counts_ions, not_signals, reasons_to_leave_out
-from jmcm.io.fcs.events import Channel, Events, events_of
+from jmcm.io.fcs.events import Events, events_of
+from jmcm.io.fcs.pool import Pool
 from jmcm.io.fcs.segments import read_data_set
 from jmcm.io.fcs.spill import KEYWORDS, NoSpill, Spill, spill_of
+from jmcm.io.fcs.steps import steps_of_channels, steps_of_files, steps_of_scales
 from jmcm.io.remembered import Reading
 from jmcm.io.tabular.names import aligned, matches
-from jmcm.io.tabular.table import counted, listed, warn
-
-_SAMPLED_EVENTS = 1 << 16
-_FEWEST_OF_A_FILE = 1 << 10
+from jmcm.io.tabular.table import listed, warn
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,55 +36,23 @@ class Study:
     cofactors_of_version_2: dict[str, float]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Pool:
-    """Some events of every file, under all their names. A channel that a file lacks is NaN."""
-
-    names: list[str]
-    channels: list[Channel]
-    values: np.ndarray
-    common: list[int]
-
-    @classmethod
-    def of(cls, files: Sequence[Events], spills: Sequence[Spill | NoSpill] = ()) -> "_Pool":
-        count, parts = max(_SAMPLED_EVENTS // len(files), _FEWEST_OF_A_FILE), []
-        channels: dict[str, Channel] = {}
-        for events, spill in zip(files, spills or [NoSpill("")] * len(files), strict=True):
-            some = events.values[:: len(events.values) // count + 1]
-            some = spill.undone(some) if isinstance(spill, Spill) else some
-            parts.append(pd.DataFrame(some, columns=events.columns))
-            for name, channel in zip(events.columns, events.channels, strict=True):
-                channels.setdefault(name, channel)
-        names, seen = list(channels), collections.Counter(n for f in files for n in f.columns)
-        values = np.concatenate([part.reindex(columns=names).to_numpy(float) for part in parts])
-        common = [column for column, name in enumerate(names) if seen[name] == len(files)]
-        return cls(names, list(channels.values()), values, common)
-
-    def take(self, columns: Sequence[int]) -> tuple[list[Channel], np.ndarray]:
-        return [self.channels[column] for column in columns], self.values[:, columns]
-
-    def are_transformed(self, markers: Sequence[str]) -> bool:
-        return scales.are_transformed(*self.take([self.names.index(name) for name in markers]))
-
-
 def _unexplained(reasons: Sequence[str]) -> list[int]:
     return [column for column, reason in enumerate(reasons) if not reason]
 
 
-def _spill(events: Events, keywords: Sequence[str]) -> Spill | NoSpill:
-    pool = _Pool.of([events])
+def _likely_spilled(events: Events) -> Iterator[list[int]]:
+    """Yield the columns that a matrix without names may be for."""
+    pool = Pool.of([events])
     signals = _unexplained(not_signals(pool.channels, pool.values))
     areas = [column for column in signals if pool.channels[column].name.endswith("-A")]
     markers = _unexplained(reasons_to_leave_out(pool.channels, pool.values, ()))
-    return spill_of(events, [pool.common, signals, areas, markers], keywords)
+    yield from (pool.common, signals, areas, markers)
 
 
-def _reasons(pool: _Pool, first: Events, spill: Spill | NoSpill) -> dict[str, str]:
+def _reasons(pool: Pool, first: Events, spill: Spill | NoSpill) -> dict[str, str]:
     """Say why each channel is left out; of a marker, nothing."""
-    common, spilled = (
-        [pool.names[c] for c in pool.common],
-        [first.columns[c] for c in spill.columns],
-    )
+    common = [pool.names[column] for column in pool.common]
+    spilled = [first.columns[column] for column in spill.columns]
     found = reasons_to_leave_out(
         *pool.take(pool.common), [at for at, name in enumerate(common) if name in spilled]
     )
@@ -98,7 +64,7 @@ def _reasons(pool: _Pool, first: Events, spill: Spill | NoSpill) -> dict[str, st
     )
 
 
-def _cofactors(pool: _Pool, given: float | None, transformed: bool) -> dict[str, float]:
+def _cofactors(pool: Pool, given: float | None, transformed: bool) -> dict[str, float]:
     """Every signal gets one, so that a user may pick a channel that was left out."""
     signals = _unexplained(not_signals(pool.channels, pool.values))
     found = [float(given or 0)] * len(signals)
@@ -116,55 +82,13 @@ def _warn_of_strays(
     """Warn of files that seem to have been prepared in another way."""
     for events, spill in zip(files, spills, strict=True):
         present = [name for name in reading["markers"] if name in events.columns]
-        if present and _Pool.of([events]).are_transformed(present) != reading["transformed"]:
+        if present and Pool.of([events]).are_transformed(present) != reading["transformed"]:
             state = "linear" if reading["transformed"] else "transformed already"
             warn(f"{events.file} seems to be {state}, unlike {others}, but was read as they are.")
         elif isinstance(spill, NoSpill) and reading["compensated"]:
             warn(f"{events.file} was not compensated, unlike {others}: {spill.why}.")
         elif isinstance(spill, Spill) and not reading["compensated"]:
             warn(f"{events.file} was compensated, unlike {others}.")
-
-
-def _steps_of_files(
-    files: Sequence[Events], spills: Sequence[Spill | NoSpill], data_set: int
-) -> list[str]:
-    said = collections.defaultdict(list)
-    for events, spill in zip(files, spills, strict=True):
-        if events.n_data_sets > 1:
-            said[f"Read data set {data_set} of {events.n_data_sets}."].append(events.file)
-        said[
-            f"Compensated {counted(len(spill.columns), 'channel')} by the file's spill matrix."
-            if isinstance(spill, Spill)
-            else f"The file was not compensated: {spill.why}."
-        ].append(events.file)
-    return [step if len(n) == len(files) else f"{listed(n)}: {step}" for step, n in said.items()]
-
-
-def _steps_of_scales(pool: _Pool, reading: Reading, automatic: bool) -> list[str]:
-    own = {name: reading["cofactors"].get(name, 0) for name in reading["markers"]}
-    floors = {
-        name: channel.log_floor for name, channel in zip(pool.names, pool.channels, strict=True)
-    }
-    logs = [name for name, c in own.items() if automatic and 0 < c < floors.get(name, 0)]
-    bent = {name: c for name, c in own.items() if c and name not in logs}
-    steps = [f"Kept log-amplified markers on a log scale: {', '.join(logs)}."] * bool(logs)
-    if len(set(bent.values())) == 1:
-        which = "the markers" if bent == own else ", ".join(bent)
-        steps.append(f"Put {which} on the scale asinh(x / {max(bent.values()):g}).")
-    elif bent:
-        each = ", ".join(f"{name} {cofactor:g}" for name, cofactor in bent.items())
-        steps.append(f"Put markers on the scale asinh(x / c), with c for {each}.")
-    if reading["transformed"] and not all(own.values()):
-        steps.append("Markers that are transformed already were left on their scale.")
-    return steps
-
-
-def _steps_of_channels(reasons: dict[str, str]) -> list[str]:
-    groups = collections.defaultdict(list)
-    for name, reason in reasons.items():
-        groups[reason].append(name)
-    parts = [f"{', '.join(names)} ({reason})" for reason, names in groups.items() if reason]
-    return [f"Left out: {'; '.join(parts)}."] if parts else []
 
 
 def _sample(events: Events, spill: Spill | NoSpill, cofactors: dict[str, float]) -> Sample:
@@ -208,9 +132,10 @@ def read_study(
     files = [events_of(name, read_data_set(name, content, data_set)) for name, content in contents]
     spelt = aligned((events.columns for events in files), list(fitted.get("cofactors", ())))
     files = [dataclasses.replace(f, columns=names) for f, names in zip(files, spelt, strict=True)]
-    spills = [_spill(events, KEYWORDS[:-1] if old else KEYWORDS) for events in files]
+    keywords = KEYWORDS[:-1] if old else KEYWORDS
+    spills = [spill_of(events, _likely_spilled, keywords) for events in files]
 
-    pool = _Pool.of(files)
+    pool = Pool.of(files)
     if known:
         markers, transformed = fitted["markers"], fitted["transformed"]
         reasons = {name: "not in the model" for name in pool.names if name not in markers}
@@ -229,7 +154,7 @@ def read_study(
         if isinstance(spill, NoSpill) and spill.is_fault:
             warn(f"{events.file} was not compensated: {spill.why}.")
 
-    pool = _Pool.of(files, spills)
+    pool = Pool.of(files, spills)
     columns, usual = scales.rule_of_version_2(pool.channels, pool.values)
     of_version_2 = {pool.names[column]: usual for column in columns}
     if old:
@@ -256,9 +181,9 @@ def read_study(
     elif len(files) > 1 and not old:
         _warn_of_strays(files, spills, reading, "the other files")
     steps = [
-        *_steps_of_files(files, spills, data_set),
-        *_steps_of_scales(pool, reading, cofactor is None and not old),
-        *_steps_of_channels(reasons),
+        *steps_of_files(files, spills, data_set),
+        *steps_of_scales(pool, reading, cofactor is None and not old),
+        *steps_of_channels(reasons),
     ]
     samples = [_sample(*each, cofactors) for each in zip(files, spills, strict=True)]
     return Study(samples, reading, steps, of_version_2)
