@@ -4,6 +4,9 @@ BIN := $(VENV)/bin
 BENCHMARKS := real suite families studies quadrimodal choice_of_k noise p_values newton \
 	lennard_jones speed cold_start scale growth embeddings accelerators reader files
 
+# Installing compiles no bytecode, so without its cache every subprocess would compile JAX again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all lint versions benchmarks
 
 demo: $(VENV)/installed

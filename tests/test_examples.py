@@ -24,6 +24,7 @@ def test_pseudo_labels_improve_the_clusters_of_digits():
     assert last > pixels + 0.02 and last > 0.85
 
 
+@pytest.mark.slow
 def test_the_posteriors_highest_mode_beats_its_mean():
     found = figures(python("examples/posterior_modes.py"))
     assert found["Modes"] == 4

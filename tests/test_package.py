@@ -19,9 +19,10 @@ from sklearn.decomposition import PCA
 import jmcm
 from benchmarks import data
 from jmcm.cli.main import build_parser, main
-from tests.helpers import ROOT, python, two_blobs
+from tests.helpers import ROOT, python, slow, two_blobs
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_PAGES = ("embeddings", "jax")
 # A module may import only from its own layer and from those before it.
 LAYERS = [
     "_types exceptions forks progress spanning datasets",
@@ -77,7 +78,7 @@ def lay_out_files(page, request):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem == "embeddings"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
         for page in PAGES
         if blocks(page, "python") or commands(page)
     ],
@@ -123,7 +124,7 @@ def test_imports_run_one_way():
                 assert other == own or depth[other] < depth[own], (path, node.module)
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", *slow("git")])
 def test_an_installed_copy_does_its_main_job(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jmcm", source / "jmcm", ignore=shutil.ignore_patterns("__pycache__"))

@@ -180,6 +180,7 @@ def test_a_normalising_flow_gives_checked_modes(spline):
     assert_heights_are_true(flow.log_prob, result)
 
 
+@pytest.mark.slow
 def test_one_unbounded_mode_costs_only_its_own_rows():
     def density(x):
         bumps = -0.5 * (x[0] - jnp.array([-12.0, -6, 4])) ** 2

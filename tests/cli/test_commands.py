@@ -193,6 +193,7 @@ def test_a_byte_order_mark_is_kept_and_names_stay_text_in_pictures(run, tmp_path
     assert len(list((tmp_path / "a/b/c").iterdir())) == 6
 
 
+@pytest.mark.slow
 def test_a_large_file_is_written_back_as_it_was(run, tmp_path):
     rows, y = groups([[0, 0], [9, 0]], 20_000)
     lines = [f"{x:.4f},{z:.4f},{n % 7:03},1.10" for n, (x, z) in enumerate(rows)]

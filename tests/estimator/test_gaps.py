@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import jmcm
 from benchmarks import data
-from tests.helpers import ari, groups, same_partition, two_blobs
+from tests.helpers import ari, groups, same_partition, slow, two_blobs
 
 X, Y = two_blobs()
 GAPPY = X.copy()
@@ -75,7 +75,7 @@ def test_a_row_with_too_little_left_gets_no_label(gappy):
     assert est.summary()["size"].sum() == 201 and est.labels_[-3:-1].tolist() == [-1, -1]
 
 
-@pytest.mark.parametrize("covariance", ["local", pytest.param("shared", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("covariance", ["local", *slow("shared")])
 def test_the_marginal_is_exact(covariance):
     mixing = np.random.default_rng(0).normal(size=(4, 4)) * [1, 100, 0.01, 1]
     rows = groups(3 * np.eye(3, 4), 100)[0] @ mixing

@@ -13,7 +13,7 @@ import jmcm
 from benchmarks import data
 from jmcm.pipeline import anchors
 from jmcm.rows import sample
-from tests.helpers import ari, groups, same_partition
+from tests.helpers import ari, groups, same_partition, slow
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def test_new_photos_get_the_labels_of_their_person(faces):
 
 @pytest.mark.parametrize(
     "form",
-    [(300, 5, 30, 512), (300, 4, 4), pytest.param((1000, 4, 4), marks=pytest.mark.slow)],
+    [(300, 4, 4), *slow((300, 5, 30, 512), (1000, 4, 4))],
     ids=str,
 )
 def test_a_crowd_has_a_cluster_for_each_person(form):
@@ -44,6 +44,7 @@ def test_a_crowd_has_a_cluster_for_each_person(form):
     assert ari(y, est.labels_) > 0.98 and abs(est.n_clusters_ / form[0] - 1) < 0.03
 
 
+@pytest.mark.slow
 def test_a_few_photos_count_beside_hundreds():
     (X, y), (many, who) = data.faces(8, 4, 4), data.faces(20, 150, 150)
     assert same_partition(jmcm.MCM().fit_predict(np.vstack([X, many])), np.append(y, 8 + who))
@@ -117,6 +118,7 @@ def test_centres_are_vectors_that_a_search_can_use(faces):
     assert est.mode_table().shape[1] == est.saddle_table().shape[1] - 2 == 3 + X.shape[1]
 
 
+@pytest.mark.slow
 def test_the_model_runs_under_jit_vmap_and_grad(faces):
     X, _, est, _, _ = faces
     model = est.model_
@@ -189,8 +191,8 @@ def test_weights_count_as_copies(faces):
     assert same_partition(weighted.labels_, y)
 
 
-@pytest.mark.parametrize("metric", ["auto", pytest.param("cosine", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", data.CLOUDS)
+@pytest.mark.parametrize("metric", ["auto", *slow("cosine")])
+@pytest.mark.parametrize("kind", [data.CLOUDS[0], *slow(*data.CLOUDS[1:])])
 def test_a_shapeless_cloud_is_one_cluster(kind, metric):
     for n_features, unit in ((64, True), (256, False)):
         X = data.cloud(kind, 3000, n_features, unit, seed=0)

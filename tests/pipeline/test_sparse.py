@@ -25,6 +25,7 @@ def documents():
     return X, y, est, peak
 
 
+@pytest.mark.slow
 def test_tf_idf_of_100_000_words_is_clustered_and_stays_sparse(documents):
     X, y, est, peak = documents
     assert est.metric_ == "cosine" and est.n_clusters_ == 30 and ari(y, est.labels_) > 0.95
