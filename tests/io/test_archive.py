@@ -65,6 +65,22 @@ def test_an_embedding_of_version_3_opens():
     np.testing.assert_allclose(est.outlier_score(expected["rows"]), expected["outliers"], atol=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["neighbourhoods", "periods", "climbed"])
+def test_every_kind_of_model_of_version_3_answers_as_it_did(kind):
+    est = jmcm.load(SAVED / f"version_3_{kind}.jmcm")
+    expected = json.loads((SAVED / f"version_3_{kind}.json").read_text())
+    rows = np.array(expected["rows"])
+    assert est.predict(rows).tolist() == est.model_.predict(rows).tolist() == expected["predict"]
+    assert est.n_clusters_ == expected["n_clusters"]
+    assert np.bincount(est.cut(3)).tolist() == expected["sizes"]
+    for name, found in (
+        ("score_samples", est.score_samples(rows)),
+        ("certainty", est.predict_proba(rows).max(axis=1)),
+        ("outliers", est.outlier_score(rows)),
+    ):
+        np.testing.assert_allclose(found, expected[name], atol=2e-3)
+
+
 def test_how_the_input_was_read_opens_and_is_checked(tmp_path):
     est = jmcm.load(SAVED / "version_3.jmcm")
     assert est.reading_["cofactors"] == {"a": 5, "b": 0, "c": 2700} and est.reading_["compensate"]
