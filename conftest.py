@@ -11,7 +11,7 @@ from hypothesis import settings
 
 import jmcm
 from benchmarks import data
-from jmcm.cli.startup import quick_compilation_flags
+from jmcm.device.programs import compiler_options
 from tests.helpers import two_blobs
 
 matplotlib.use("agg")
@@ -20,7 +20,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # XLA reads its flags at the first computation. `make versions` tests with none.
-os.environ.setdefault("XLA_FLAGS", quick_compilation_flags(optimise=True))
+_FLAGS = {name: value for name, value in compiler_options(True).items() if "_cpu_" in name}
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _FLAGS.items()))
 
 # Workers and subprocesses share compiled code, which is most of the cost of the tests.
 _CACHE = {

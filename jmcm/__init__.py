@@ -15,6 +15,7 @@ _HOMES = {
     "read_fcs": "io.fcs.reading",
     "cluster_counts": "io.counts",
     "Model": "model",
+    "fit_model": "traced.fitting",
     "ClusteringWarning": "exceptions",
     "cluster_density": "any_density.clustering",
     "merge_losses": "any_density.clustering",
@@ -25,7 +26,7 @@ _HOMES = {
     "find_critical_points": "any_density.stages",
     "merge_clusters": "any_density.stages",
     "Basins": "any_density.stages",
-    "LocalMixture": "density.local.mixture",
+    "LocalMixture": "density.local",
     "Mixture": "density.shared.mixture",
     "kde_density": "density.ready",
     "gaussian_mixture_density": "density.ready",
@@ -56,6 +57,7 @@ __all__ = [
     "find_saddles",
     "fit_fixed_mixture",
     "fit_mixture",
+    "fit_model",
     "gaussian_mixture_density",
     "kde_density",
     "load",
@@ -78,7 +80,7 @@ if TYPE_CHECKING:
         merge_clusters,
     )
     from jmcm.any_density.tracking import track_critical_points
-    from jmcm.density.local.mixture import LocalMixture
+    from jmcm.density.local import LocalMixture
     from jmcm.density.ready import gaussian_mixture_density, kde_density
     from jmcm.density.refine import refine_mixture
     from jmcm.density.shared.fixed import fit_fixed_mixture
@@ -92,6 +94,7 @@ if TYPE_CHECKING:
     from jmcm.morse.graph import ModeGraph
     from jmcm.pipeline.papers_mixture import fit_mixture
     from jmcm.single_cell import cluster_anndata
+    from jmcm.traced.fitting import fit_model
 
 
 def __getattr__(name: str) -> Any:

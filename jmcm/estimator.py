@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -24,7 +25,7 @@ from jmcm.labels.exemplars import exemplars
 from jmcm.labels.gaps import Completed
 from jmcm.labels.labeller import Labeller
 from jmcm.labels.p_values import split_p_values
-from jmcm.model import model_of
+from jmcm.model import Model, draw_points, model_of
 from jmcm.morse.graph import ModeGraph
 from jmcm.pipeline.fitting import fit_rows
 from jmcm.pipeline.gaps import fit_with_gaps
@@ -239,6 +240,25 @@ class MCM(ClusterMixin, BaseEstimator):
         with self._labelling(X) as rows:
             return rows.probabilities(n_clusters)
 
+    def predict_log_proba(
+        self, X: ArrayLike, temperature: float = 1.0, *, n_clusters: int | None = None
+    ) -> np.ndarray:
+        """Return the log of ``predict_proba``, which stays finite where that rounds to zero.
+
+        The logs are divided by ``temperature`` and normalised again, so above 1 they are softer.
+        """
+        validation.check_parameters({"temperature": temperature})
+        with self._labelling(X) as rows:
+            return rows.log_probabilities(n_clusters, temperature)
+
+    def sample(self, key: Any, n: int, cluster: int | None = None) -> np.ndarray:
+        """Draw ``n`` rows from the density, or from one ``cluster``. ``key`` may be any seed."""
+        state = self._state
+        if not isinstance(key, jax.Array):
+            key = jax.random.key(validation.draw_seed(key) % (1 << 31))
+        points = np.asarray(draw_points(self.model_, key, n, cluster), float)
+        return state.user_rows(state.scaled_frame.to_user(points))
+
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """Return the fitted log-density at each row; with reduction, that of its projection."""
         with self._labelling(X) as rows:
@@ -385,6 +405,7 @@ class MCM(ClusterMixin, BaseEstimator):
         state |= {name: columns[name] for name in _COLUMN_ATTRIBUTES if name in columns}
         self._fitted: Fitted
         self.reading_: Reading
+        self.model_: Model
         # One assignment, so that an interrupt cannot leave half of each fit.
         self.__dict__ = state | {
             "_fitted": fitted,

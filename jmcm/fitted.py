@@ -11,7 +11,7 @@ from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.remoteness import Remoteness
 from jmcm.density.background import Background
 from jmcm.density.candidate import Path
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Members
 from jmcm.density.shared.mixture import Mixture
 from jmcm.hierarchy.choice import Support

@@ -150,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
     if argv is None:  # The process is the command's own, and not a caller's.
-        prepare_jax(not arguments.no_cache, getattr(arguments, "files", []))
+        prepare_jax(not arguments.no_cache)
         collect_garbage_seldom()
     said: set[str] = set()
 

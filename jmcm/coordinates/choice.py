@@ -1,6 +1,7 @@
 """Choosing coordinates: centre, scale, drop what carries nothing, and reduce many columns."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -32,12 +33,13 @@ def _some(rows: _Rows) -> slice:
     )
 
 
-def rounding_steps(rows: _Rows) -> Float[np.ndarray, " D"]:
-    """Return the typical gap between a column's distinct values."""
-    gaps = np.diff(np.sort(rows, axis=0), axis=0, prepend=rows.min(axis=0, keepdims=True))
-    gaps.sort(axis=0)
+def rounding_steps(rows: Float[Any, "n D"]) -> Float[Any, " D"]:
+    """Return the typical gap between a column's distinct values, in NumPy or JAX."""
+    xp = rows.__array_namespace__()
+    values = xp.sort(rows, axis=0)
+    gaps = xp.sort(xp.diff(values, axis=0, prepend=values[:1]), axis=0)
     # The lower median, so that with three values an outlier does not set the step.
-    middle = len(gaps) - 1 - np.count_nonzero(gaps, axis=0) // 2
+    middle = len(gaps) - 1 - xp.count_nonzero(gaps, axis=0) // 2
     return gaps[middle, np.arange(rows.shape[1])]
 
 

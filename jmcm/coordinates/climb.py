@@ -5,6 +5,8 @@ a step of mean shift, and one layer of attention. Each anchor's value has alread
 steps. A row with no such neighbour stays where it is.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,7 @@ from jmcm.coordinates.reduction import Scores, unit_length
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import greatest_positions, value_kernel
 from jmcm.device.padding import pad, slots_for
-from jmcm.device.precision import matmul
+from jmcm.device.precision import matmul, product
 
 BLUR = 0.12
 """The variance, on each axis, below which climbed points say nothing. Their own is 1."""
@@ -81,17 +83,22 @@ class Climb:
         lengths = np.asarray(self.lengths[:count], float)
         return np.column_stack([self.anchors.keys.T[:count] * lengths[:, :1], lengths[:, 1]])
 
-    def undo(self, points: Points) -> Float[np.ndarray, "n p"]:
+    def undo(self, points: Float[Any, "n d"]) -> Float[Any, "n p"]:
         """Return the mean scores of the anchors that are about as near to a point as any."""
-        real = self.lengths[:, 0] > 0
-        places = unit_length(np.asarray(self.values[real], np.float32))
-        scores = (self.anchors.keys.T[real] * self.lengths[real, :1]).astype(np.float32)
-        found = []
-        for block in np.array_split(unit_length(points), 1 + len(points) // _BLOCK):
-            cosines = block.astype(np.float32) @ places.T
+        xp, real = points.__array_namespace__(), self.lengths[None, :, 0] > 0
+        places = unit_length(self.values.astype(np.float32))
+        scores = (self.anchors.keys.T * self.lengths[:, :1]).astype(np.float32)
+
+        def means(block: Any) -> Any:
+            cosines = xp.where(real, product(unit_length(block).astype(np.float32), places.T), -2)
             near = cosines >= cosines.max(axis=1, keepdims=True) - _ROUND_A_POINT
-            found.append(near.astype(np.float32) @ scores / near.sum(axis=1, keepdims=True))
-        return np.vstack(found)
+            return product(near.astype(np.float32), scores) / near.sum(axis=1, keepdims=True)
+
+        if xp is jnp:
+            return jax.lax.map(lambda point: means(point[None])[0], points, batch_size=_BLOCK)
+        return np.vstack(
+            [means(part) for part in np.array_split(points, 1 + len(points) // _BLOCK)]
+        )
 
 
 @record

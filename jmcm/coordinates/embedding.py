@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jmcm._types import Point, Points, PyTree, Scalar, record
+from jmcm._types import Point, PyTree, Scalar, record
 from jmcm.coordinates.climb import Climb
 from jmcm.coordinates.reduction import Reduction, Scores
 from jmcm.device.engine import Engine
@@ -32,7 +33,7 @@ class Embedding:
         """Return a row's point, and its remoteness: how far it is from what the point can show."""
         return _placed(self.climb, self.reduction(row))
 
-    def to_user(self, points: Points) -> Float[np.ndarray, "n D"]:
+    def to_user(self, points: Float[Any, "n d"]) -> Float[Any, "n D"]:
         return self.reduction.to_user(points if self.climb is None else self.climb.undo(points))
 
     def apply(self, source: Source, engine: Engine) -> Source:

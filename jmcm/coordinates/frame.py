@@ -1,6 +1,7 @@
 """The map from the user's columns to the coordinates that a model works in."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jmcm._types import AnyArray, Points, record
 from jmcm.coordinates.warp import Warp
-from jmcm.device.precision import FAR, matmul
+from jmcm.device.padding import widened
+from jmcm.device.precision import FAR, matmul, product
 
 
 @record
@@ -48,8 +50,9 @@ class Frame:
         """Return what turns a working log-density at ``rows`` into one in the user's units."""
         return (self.warp.apply(rows)[1] * self.measured[None, :]).sum(axis=1) + self.log_jacobian
 
-    def to_user(self, points: Points) -> Float[np.ndarray, "n D"]:
-        return self.warp.undo(points @ self.backward + self.offset)
+    def to_user(self, points: Float[Any, "n d"]) -> Float[Any, "n D"]:
+        """Map points back, in NumPy or JAX."""
+        return self.warp.undo(product(points, self.backward) + self.offset[None])
 
     def residuals(self, rows: np.ndarray) -> Float[np.ndarray, "n D"]:
         """Return what the working coordinates leave out of each warped row."""
@@ -60,6 +63,11 @@ class Frame:
         """Return the frame whose coordinates are this one's times a map that keeps volumes."""
         backward = np.linalg.solve(axes, self.backward)
         return dataclasses.replace(self, forward=self.forward @ axes, backward=backward)
+
+    def widened(self, width: int) -> "Frame":
+        """Return the frame with more axes, on which every row is zero."""
+        forward, backward = widened(self.forward, width), widened(self.backward.T, width).T
+        return dataclasses.replace(self, forward=forward, backward=backward)
 
     def divided_by(self, scales: np.ndarray) -> "Frame":
         """Return the frame whose coordinates are this one's over ``scales``."""

@@ -114,3 +114,16 @@ class Projector:
             slabs += [slab] * keep
             yield slab
         self.kept = slabs
+
+
+class FewRows(Projector):
+    """Projects on the host, since a program would serve only rows of this many columns.
+
+    It rounds otherwise than a device does, so it is not for passes that sample by hash.
+    """
+
+    def _slabs(self) -> Iterator[Slab]:
+        def stage(rows: np.ndarray) -> np.ndarray:
+            return self.frame.to_working(rows).astype(working_dtype())
+
+        return self.source.blocks(self.engine, self.plan(1), stage, always=True)

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.utils.extmath import row_norms
 
 from jmcm._types import AnyArray, Weights, record
-from jmcm.device.precision import matmul
+from jmcm.device.precision import matmul, product
 
 MOST_AXES = 128
 _MOST_COVARIED = 1024  # columns; the axes of more come from a random sketch
@@ -76,9 +76,13 @@ class Reduction:
         left_out = np.maximum(squares - row_norms(scores, squared=True), 0)
         return np.column_stack([scores, np.sqrt(left_out)])
 
-    def to_user(self, scores: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n D"]:
-        rows = scores.astype(self.basis.dtype) @ self.basis.T + self.mean.astype(self.basis.dtype)
-        return float(self.length) * (unit_length(rows) if self.by_direction else rows)
+    def to_user(self, scores: Float[Any, "n p"]) -> Float[Any, "n D"]:
+        """Map scores back, in NumPy or JAX."""
+        xp, dtype = scores.__array_namespace__(), self.basis.dtype
+        rows = product(scores.astype(dtype), self.basis.T) + self.mean.astype(dtype)[None]
+        return xp.where(self.by_direction > 0, unit_length(rows), rows) * xp.asarray(
+            self.length, dtype
+        )
 
     def leading(self, count: int) -> "Reduction":
         basis, variances = self.basis[:, :count].copy(), self.variances[:count]

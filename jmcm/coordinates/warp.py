@@ -1,5 +1,7 @@
 """Log-like scales for skewed columns, which Gaussians fit badly, and circles for angles."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
@@ -49,10 +51,11 @@ class Warp:
             warped[:, bent] = np.arcsinh(warped[:, bent] / self.knee[bent])
         return warped
 
-    def undo(self, warped: Float[np.ndarray, "n D"]) -> Float[np.ndarray, "n D"]:
-        rows, bent = wrapped(warped, self.period), self.bent > 0
-        rows[:, bent] = np.sinh(warped[:, bent]) * self.knee[bent]
-        return rows + self.origin
+    def undo(self, warped: Float[Any, "n D"]) -> Float[Any, "n D"]:
+        """Return the rows, in NumPy or JAX."""
+        xp, bent = warped.__array_namespace__(), self.bent[None] > 0
+        straight = xp.sinh(xp.where(bent, warped, 0)) * self.knee[None]
+        return xp.where(bent, straight, wrapped(warped, self.period)) + self.origin[None]
 
 
 def _grouped_log_likelihood(values: np.ndarray, n_groups: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from jmcm._types import Points, record
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.placed import PlacedMixture
 from jmcm.summary.summary import Summary
 
@@ -45,7 +45,7 @@ def _log_box_volume(points: Points, periods: np.ndarray | None) -> float:
 def _low_components(placed: PlacedMixture, log_volume: float) -> Bool[np.ndarray, " l"]:
     """Return the most components that stand little above their own weight, spread over the box."""
     mixture = placed.local
-    heights = placed.log_densities(np.asarray(mixture.centres))
+    heights = logsumexp(placed.log_joints(np.asarray(mixture.centres))[1], axis=1)
     order = np.argsort(heights)
     weights = np.cumsum(np.exp(mixture.log_weights)[order])
     flat = heights[order] < np.log(_CONTRAST * weights) - log_volume

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jmcm._types import AnyArray, record
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.shared.mixture import Mixture
 from jmcm.summary.summary import Summary
 
@@ -25,6 +25,7 @@ class Candidate:
     penalty: float  # AICc's, in the units of the log-likelihood
     converged: bool
     shared: bool  # whether its components have one covariance
+    merit: float = -math.inf  # by which the size of a start is chosen
 
     @property
     def n_components(self) -> int:

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from jmcm._types import AnyArray, Point, Points, record
 from jmcm.density.gaussians import Gaussians
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import least_position
 from jmcm.device.padding import capacity, pad

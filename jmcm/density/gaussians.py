@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, Point, Scalar, record
+from jmcm.device.lanes import for_batches
 from jmcm.device.precision import FAR, matmul
 from jmcm.periodic import wrapped
 
@@ -24,10 +25,10 @@ _FARTHEST = 1e9  # squared, and times the greatest precision, it is still finite
 _Logs = Float[Array, " l"]
 
 
-def monomials(x: Float[Array, "d ..."]) -> Float[Array, "features ..."]:
-    """Return the upper triangle of ``xxᵀ`` by rows, then ``x``, then 1."""
-    products = (x[i : i + 1] * x[i:] for i in range(len(x)))
-    return jnp.concatenate([*products, x, jnp.ones_like(x[:1])])
+def monomials(x: Float[Array, "d ..."], *more: Array) -> Float[Array, "features ..."]:
+    """Return the upper triangle of ``xxᵀ`` by rows, then ``x``, then 1, and then any ``more``."""
+    first, second = np.triu_indices(len(x))
+    return jnp.concatenate([x[first] * x[second], x, jnp.ones_like(x[:1]), *more])
 
 
 def eliminate(i: Array, rows: Float[Array, "d d+1 ..."]) -> Float[Array, "d d+1 ..."]:
@@ -39,7 +40,7 @@ def eliminate(i: Array, rows: Float[Array, "d d+1 ..."]) -> Float[Array, "d d+1 
 
 @custom_vmap
 def solve_positive(system: Float[Array, "d d+1 ..."]) -> Float[Array, "d ..."]:
-    """Solve ``[A | b]`` by Gauss-Jordan elimination, which needs no library on any device."""
+    """Solve ``[A | b]`` by Gauss-Jordan elimination, which beats a library on few axes."""
     return jax.lax.fori_loop(0, len(system), eliminate, system)[:, -1]
 
 
@@ -47,6 +48,11 @@ def solve_positive(system: Float[Array, "d d+1 ..."]) -> Float[Array, "d ..."]:
 def _solve_many(_size: int, _batched: Any, systems: Array) -> tuple[Array, bool]:
     # The systems are small and many, so the work is vectorised across them.
     return jnp.moveaxis(solve_positive(jnp.moveaxis(systems, 0, -1)), -1, 0), True
+
+
+def _solve_by_cholesky(system: tuple[Array, Point]) -> Point:
+    root = jax.lax.linalg.cholesky(system[0], symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((root, True), system[1])
 
 
 @record
@@ -97,12 +103,15 @@ class Gaussians:
         # where it would otherwise hand them to a library that takes a pass for each operation.
         return jnp.where(self.log_peaks == -jnp.inf, -jnp.inf, logs)
 
-    def log_joints(self, points: Float[Array, "d t"]) -> Float[Array, "l t"]:
-        """Return ``log_joint`` with the points last, which is quicker if components are few."""
+    def log_joints(
+        self, points: Float[Array, "d t"], terms: Array | None = None
+    ) -> Float[Array, "l t"]:
+        """Return ``log_joint`` with the points last. Any ``terms`` start with their monomials."""
         if self.expansion is None:
             return jax.vmap(self.log_joint, 1, 1)(points)
-        squares = matmul(_contiguous(self.expansion.T), monomials(points))
-        return -0.5 * squares + self.log_peaks[:, None]
+        terms = monomials(points) if terms is None else terms
+        table = jnp.pad(self.expansion.T, ((0, 0), (0, len(terms) - len(self.expansion))))
+        return -0.5 * matmul(_contiguous(table), terms) + self.log_peaks[:, None]
 
     def squares(self, x: Point) -> _Logs:
         """Return the squared distance from each centre, in that component's deviations."""
@@ -126,8 +135,10 @@ class Gaussians:
         if self.precisions is None:
             return value, gradient, gradient, odds
         pooled = matmul(self.precisions.reshape(len(x) ** 2, -1), odds) / odds.sum()
-        system = jnp.column_stack([pooled.reshape(len(x), len(x)), gradient])
-        return value, gradient, solve_positive(system), odds
+        pooled = pooled.reshape(len(x), len(x))
+        if len(x) > _SOME_AXES:
+            return value, gradient, for_batches(_solve_by_cholesky)((pooled, gradient)), odds
+        return value, gradient, solve_positive(jnp.column_stack([pooled, gradient])), odds
 
     def expanded(self) -> "Gaussians":
         """Return the same density, with its squares multiplied out into ``monomials(x)``.

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import PyTree
 from jmcm.coordinates.unknowns import Unknowns
 from jmcm.density.gaussians import Gaussians, eliminate
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.placed import PlacedMixture
 from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import AnyArray, Point, PyTree, Scalar, record
 from jmcm.density.centres import Centres
 from jmcm.density.gaussians import Gaussians
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import greatest_positions, least_position, map_lanes
 from jmcm.device.padding import pad, slots_for
@@ -23,7 +23,10 @@ from jmcm.device.plan import Plan
 
 NEIGHBOURS = 32
 MOST_DENSE = 256
-"""Up to this many components, one product with them all is quicker than finding the near ones."""
+"""Up to this many components, one product with them all is quicker than finding the near ones.
+
+It tunes speed, and no rule of the clustering reads it.
+"""
 
 _PADDING_HEIGHT = -1e37
 

@@ -8,12 +8,12 @@ from jaxtyping import Array, Float, Int
 
 from jmcm._types import Point, Points, PyTree
 from jmcm.density.gaussians import Gaussians
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density, Index, Members, indexed, members_if_many
 from jmcm.density.shared.mixture import Mixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
-from jmcm.device.padding import slots_for
+from jmcm.device.padding import axis_capacity, slots_for, widened
 from jmcm.device.plan import Plan
 
 AnyMixture = Mixture | LocalMixture
@@ -46,6 +46,17 @@ class PlacedMixture:
     def local(self) -> LocalMixture:
         """The components, for questions about their shapes."""
         return self.mixture.scaled().as_local()
+
+    @functools.cached_property
+    def widened(self) -> "PlacedMixture":
+        """The same with its axes padded, unless it is the paper's or too large for that to pay."""
+        if self.members.size or not isinstance(self.mixture, LocalMixture):
+            return self
+        return dataclasses.replace(self, mixture=self.mixture.widened(axis_capacity(self.width)))
+
+    @property
+    def width(self) -> int:
+        return self.mixture.centres.shape[1]
 
     @property
     def slots(self) -> int:
@@ -95,12 +106,14 @@ class PlacedMixture:
         return dataclasses.replace(self, mixture=mixture)
 
     def log_densities(self, points: Points) -> Float[np.ndarray, " n"]:
-        return self.engine.values(self.density, points, self.cost)
+        wide = self.widened
+        return self.engine.values(wide.density, widened(points, wide.width), wide.cost)
 
     def log_joints(self, points: Points) -> tuple[Int[np.ndarray, "n k"], Float[np.ndarray, "n k"]]:
         """Return the components that each point meets, and the log of their weighted densities."""
+        wide, n_met = self.widened, self.members.shape[1] or self.slots
         homes, logs = self.engine.map_rows(
-            joint_kernel, self.density, points, self.cost, width=self.members.shape[1] or self.slots
+            joint_kernel, wide.density, widened(points, wide.width), self.slots, width=n_met
         )
         if self.members.size:
             return self.members[homes], logs.astype(float)

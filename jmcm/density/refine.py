@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.shared.mixture import Mixture
 
 _Mixture = TypeVar("_Mixture", Mixture, LocalMixture)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,6 +15,7 @@ from jmcm.device.padding import pad
 from jmcm.device.plan import Plan, plan_work, values_kept
 from jmcm.device.precision import working_dtype
 from jmcm.device.process import one_blas_thread, refuse_if_forked
+from jmcm.device.programs import launch
 
 _AXIS = "rows"
 _FEW_POINTS = 256
@@ -23,7 +23,7 @@ _UNREPORTED_MEMORY = 8 << 30
 _UNDER_TRANSFORMATION = (
     "This runs a search from the host, so it cannot be called under jit, vmap or grad. Call it "
     "outside, and use its result inside: MCM.model_, track_critical_points and merge_losses all "
-    "work there."
+    "work there. So does jmcm.fit_model."
 )
 
 Kernel = Callable[[PyTree, PyTree, Plan], PyTree]
@@ -127,7 +127,7 @@ class Engine:
 
     def run(self, kernel: Kernel, shared: PyTree, block: PyTree, plan: Plan) -> PyTree:
         """Start a kernel on each device's part of a block. Its results join on their first axis."""
-        return _run_block(kernel, self.mesh, plan, shared, block)
+        return launch(on_devices, (kernel, self.mesh, plan), shared, block, quick=plan.quick)
 
     def map_rows(
         self,
@@ -138,15 +138,17 @@ class Engine:
         searching: bool = False,
         width: int = 0,
         most: int = 0,
+        like: int = 0,
     ) -> PyTree:
         """Run ``kernel(shared, (block, live), plan)`` over rows, and join the results on the host.
 
         ``live`` is false for padding, and ``width`` counts a row's results if they are many. No
-        block is longer than ``most``. Every
-        block is dispatched before any is awaited.
+        block is longer than ``most``, and blocks are planned as for ``like`` rows if that is given.
+        Every block is dispatched before any is awaited.
         """
         # A search's result may hold a matrix for each row.
-        plan = self.plan(len(rows), max(rows.shape[1] ** (1 + searching), width), cost, searching)
+        width = max(rows.shape[1] ** (1 + searching), width)
+        plan = self.plan(like or len(rows), width, cost, searching)
         plan = plan.within(most or plan.rows)
         length, results = plan.rows * self.n_devices, []
         for start in range(0, len(rows), length):
@@ -167,11 +169,10 @@ class Engine:
 
     def slab(self, rows: jax.Array, start: int, length: int) -> jax.Array:
         """Split some rows of an array on the devices over them. Its last row pads them."""
-        return self.put(_slab(rows, self.share(start), length), split=True)
+        return self.put(launch(_slab, (length,), rows, self.share(start), quick=False), split=True)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _slab(rows: jax.Array, start: jax.Array, length: int) -> jax.Array:
+def _slab(length: int, rows: jax.Array, start: jax.Array) -> jax.Array:
     return rows.at[start + jax.numpy.arange(length)].get(mode="clip")
 
 
@@ -189,9 +190,11 @@ def _to_working(leaf: Any) -> Any:
     return leaf.astype(np.int32, copy=False) if leaf.dtype.kind == "i" else leaf
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run_block(kernel: Kernel, mesh: Mesh, plan: Plan, shared: PyTree, block: PyTree) -> PyTree:
-    if mesh.size == 1:
+def on_devices(
+    kernel: Kernel, mesh: Mesh | None, plan: Plan, shared: PyTree, block: PyTree
+) -> PyTree:
+    """Run a kernel on each device's part of a block, inside a program."""
+    if mesh is None or mesh.size == 1:
         return kernel(shared, block, plan)
     rows = PartitionSpec(_AXIS)
     return jax.shard_map(

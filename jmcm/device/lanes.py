@@ -56,7 +56,7 @@ def _least_in_turn(distances: Float[Array, " n"], count: int) -> Int[Array, " co
     return jax.lax.scan(take, jnp.zeros_like(keys[0]), length=count)[1].view(jnp.int32) & mask
 
 
-def for_batches(factorise: Callable[[Array], PyTree]) -> Callable[[Array], PyTree]:
+def for_batches(factorise: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     """Return a factorisation of one matrix that is safe under ``vmap``.
 
     CPU devices share one pool of threads. A batch of factorisations waits for that pool, and would
@@ -82,36 +82,43 @@ def value_kernel(function: Callable[[Point], PyTree], block: PyTree, plan: Plan)
 
 
 def run_lanes(
-    start: Callable[[Point], PyTree],
+    start: Callable[[PyTree], PyTree],
     advance: Callable[[PyTree], PyTree],
     running: Callable[[PyTree], Bool[Array, ""]],
-    block: tuple[Float[Array, "n d"], Bool[Array, " n"]],
+    block: tuple[PyTree, Bool[Array, " n"]],
     plan: Plan,
     result: Callable[[PyTree], PyTree] = lambda state: state,
 ) -> PyTree:
     """Take each live row of a block from ``start`` through ``advance`` until it stops ``running``.
 
     A vmapped ``while_loop`` would work on all rows until the last one ends. Here the rows queue
-    for the lanes, and a lane that ends takes the next row without leaving the device. Live
-    rows come first. The caller bounds the loop: ``advance`` must count its calls and stop. Of a
-    row's last state, its ``result`` is returned.
+    for the lanes, and a lane that ends takes the next row without leaving the device. The caller
+    bounds the loop: ``advance`` must count its calls and stop. Of a row's last state, its
+    ``result`` is returned, which is zero if the row is not live.
     """
     rows, live = block
-    # One flat vector per state moves in one operation, which also compiles much faster.
-    template, unpack = ravel_pytree(start(rows[0]))
-    outcome, unpack_outcome = ravel_pytree(result(start(rows[0])))
-    n_rows, n_live, n_lanes = len(rows), live.sum(), plan.lanes
+    n_rows, n_lanes, places = len(live), plan.lanes, jnp.cumsum(live)
+    queue = jnp.full(n_rows + 1, n_rows, int)
+    queue = queue.at[jnp.where(live, places - 1, n_rows + 1)].set(jnp.arange(n_rows), mode="drop")
 
-    def one_lane(packed: Array, row: Point, fresh: Array) -> tuple[Array, ...]:
-        state = advance(unpack(jnp.where(fresh, ravel_pytree(start(row))[0], packed)))
+    def state_of(row: Array) -> PyTree:
+        return start(jax.tree.map(lambda leaf: leaf.at[row].get(mode="clip"), rows))
+
+    # One flat vector per state moves in one operation, which also compiles much faster.
+    example = state_of(queue[0])
+    template, unpack = ravel_pytree(example)
+    outcome, unpack_outcome = ravel_pytree(result(example))
+
+    def one_lane(packed: Array, row: Array, fresh: Array) -> tuple[Array, ...]:
+        state = advance(unpack(jnp.where(fresh, ravel_pytree(state_of(row))[0], packed)))
         return ravel_pytree(state)[0], running(state), ravel_pytree(result(state))[0]
 
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         results, packed, owner, busy, n_taken = carry
         taken = n_taken + jnp.cumsum(~busy)
-        owner = jnp.where(busy, owner, jnp.where(taken <= n_live, taken - 1, n_rows))
         # An idle lane's row is out of range: the gather clips it, and the scatter drops it.
-        packed, busy, found = jax.vmap(one_lane)(packed, rows.at[owner].get(mode="clip"), ~busy)
+        owner = jnp.where(busy, owner, queue.at[taken - 1].get(mode="clip"))
+        packed, busy, found = jax.vmap(one_lane)(packed, owner, ~busy)
         results = results.at[owner].set(found, mode="drop")
         return results, packed, owner, busy & (owner < n_rows), taken[-1]
 
@@ -122,10 +129,11 @@ def run_lanes(
         jnp.zeros(n_lanes, bool),
         jnp.zeros((), int),
     )
-    burst = functools.partial(jax.lax.fori_loop, 0, plan.burst, lambda _, carry: one_round(carry))
-    last = jax.lax.while_loop(
-        lambda carry: carry[3].any() | (carry[4] < n_live),
-        burst if plan.burst > 1 else one_round,
-        first,
-    )
+    last = repeat(lambda carry: carry[3].any() | (carry[4] < places[-1]), one_round, first, plan)
     return jax.vmap(unpack_outcome)(last[0])
+
+
+def repeat(unfinished: Callable, step: Callable, state: PyTree, plan: Plan) -> PyTree:
+    """Do as ``while_loop``, but test for the end only once in a burst of steps."""
+    burst = functools.partial(jax.lax.fori_loop, 0, plan.burst, lambda _, state: step(state))
+    return jax.lax.while_loop(unfinished, burst if plan.burst > 1 else step, state)

@@ -7,6 +7,7 @@ from jmcm._types import AnyArray
 _FEWEST_SLOTS = 64
 _FINELY_PADDED = 129
 _FEWEST_ROWS = 1024
+_FEWEST_AXES = 4
 
 
 def _power_of_two(count: int) -> int:
@@ -33,6 +34,17 @@ def slots_for(n_components: int) -> int:
 def row_capacity(count: int, n_devices: int = 1) -> int:
     """Return the padded length of a set of rows, a multiple of the number of devices."""
     return -(-capacity(count, _FEWEST_ROWS) // n_devices) * n_devices
+
+
+def axis_capacity(count: int) -> int:
+    """Return the padded number of axes, for work too small to be worth a program of its own."""
+    return capacity(count, _FEWEST_AXES)
+
+
+def widened(array: AnyArray, width: int, n_axes: int = 1) -> np.ndarray:
+    """Extend the last ``n_axes`` to ``width`` with zeros."""
+    kept = [(0, 0)] * (array.ndim - n_axes)
+    return np.pad(array, kept + [(0, width - array.shape[-1])] * n_axes)
 
 
 def pad(array: AnyArray, length: int, fill: float | None = None) -> np.ndarray:

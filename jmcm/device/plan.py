@@ -2,7 +2,12 @@
 
 from typing import NamedTuple
 
-_SMALL_BLOCK = 1 << 12
+FEW_ROWS = 1 << 15
+"""Up to this many rows, compiling for them takes longer than working on them."""
+
+_QUICK_VALUES = 1 << 22  # the same, for all the values of the work
+_USUAL_STEPS = 8  # of a search
+_TINY_BLOCK, _SMALL_BLOCK = 1 << 10, 1 << 12
 _CPU_BLOCK = 1 << 16
 _CPU_MANY_BLOCKS = 64
 _LARGEST_BLOCK = 1 << 22
@@ -23,11 +28,12 @@ class Plan(NamedTuple):
     rows: int  # in a block
     lanes: int  # rows that are worked on at once
     burst: int  # steps of a loop between two tests of its end, each of which stalls a GPU
+    quick: bool = False  # whether to compile at low effort
 
     def within(self, n_rows: int) -> "Plan":
         """Return the plan for blocks of at most that many rows."""
         rows = min(self.rows, _round_down(n_rows & -n_rows))
-        return Plan(rows, min(self.lanes, rows), self.burst)
+        return self._replace(rows=rows, lanes=min(self.lanes, rows))
 
 
 def _round_down(count: int) -> int:
@@ -47,13 +53,16 @@ def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching:
     """
     if memory is None:
         rows = _CPU_BLOCK if n_rows >= 2 * _CPU_BLOCK else _SMALL_BLOCK
+        rows = _TINY_BLOCK if n_rows <= FEW_ROWS else rows
         rows *= 4 if n_rows >= _CPU_MANY_BLOCKS * _CPU_BLOCK else 1  # the host dispatches fewer
         rows = min(rows, _round_down(_CPU_SLAB_VALUES // width))
         if searching and n_rows < 2 * _CPU_BLOCK:  # Starts are often few, and their results wide.
             rows = min(rows, max(_round_down(_CPU_CACHE_VALUES // width), _CPU_SEARCH_LANES))
         lanes = max(_round_down(_CPU_CACHE_VALUES // cost), _FEWEST_LANES)
         # On a CPU an idle lane costs as much as a busy one.
-        return Plan(rows, min(lanes, rows, _CPU_SEARCH_LANES if searching else rows), 1)
+        lanes = min(lanes, rows, _CPU_SEARCH_LANES if searching else rows)
+        work = n_rows * cost * (_USUAL_STEPS if searching else 1)
+        return Plan(rows, lanes, 1, n_rows <= FEW_ROWS and work <= _QUICK_VALUES)
     # Blocks grow by fours, so that few shapes are compiled.
     rows = _SMALL_BLOCK * 4 ** -(-(max(n_rows - 1, 0) // _SMALL_BLOCK).bit_length() // 2)
     rows = min(rows, _LARGEST_BLOCK, _round_down(memory // _SLAB_SHARE // width))

@@ -1,5 +1,7 @@
 """Floating-point policy."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,3 +29,8 @@ def finest_scale() -> float:
 def matmul(a: AnyArray, b: AnyArray) -> jax.Array:
     """Multiply in full precision; the default is TF32 on GPUs and bfloat16 on TPUs."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def product(a: Any, b: AnyArray) -> Any:
+    """Do the same, but leave NumPy's arrays on the host."""
+    return a @ b if isinstance(a, np.ndarray) else matmul(a, b)

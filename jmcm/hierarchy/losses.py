@@ -1,12 +1,11 @@
 """All that merging needs to know of the rows: how much of each mode lies at each height."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jmcm._types import AnyArray, Weights, record
+from jmcm._types import Weights, record
 from jmcm.spanning import highest_links
 
 LOWEST_LEVEL = -1e30  # stands in for a density of zero
@@ -49,11 +48,6 @@ def truncation_levels(
     return np.unique(np.maximum(heights[spanning], LOWEST_LEVEL))
 
 
-def cell_of(modes: AnyArray, bins: AnyArray, n_levels: AnyArray | int) -> Any:
-    """Return rows' places in the table. A row's bin is the number of levels below its height."""
-    return modes.astype(np.uint32) * (n_levels + 1) + bins.astype(np.uint32)
-
-
 class Tally:
     """Adds up rows in float64, few enough at a time to stay in the host's cache."""
 
@@ -61,12 +55,20 @@ class Tally:
         self.parts: list[Cells] = [(np.empty(0, np.intp), np.empty(0), np.empty(0))]
         self.n_loose = 0
 
-    def add(self, cells: np.ndarray, heights: np.ndarray, weights: Weights | None) -> None:
-        for start in range(0, len(cells), _ROWS_AT_ONCE):
+    def add(
+        self,
+        levels: np.ndarray,
+        modes: np.ndarray,
+        log_density: np.ndarray,
+        weights: Weights | None,
+    ) -> None:
+        """A row's bin is the number of ``levels`` below its height."""
+        for start in range(0, len(modes), _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
+            heights = np.maximum(log_density[some], LOWEST_LEVEL, dtype=float)
+            cells = modes[some].astype(np.intp) * (len(levels) + 1) + levels.searchsorted(heights)
             own = None if weights is None else weights[some]
-            weighted = heights[some] if own is None else own * heights[some]
-            self.parts.append(_summed(cells[some].astype(np.intp), own, weighted))
+            self.parts.append(_summed(cells, own, heights if own is None else own * heights))
             self.n_loose += len(self.parts[-1][0])
         if self.n_loose > len(self.parts[0][0]) + _MOST_LOOSE_CELLS:
             self.parts, self.n_loose = [self.total()], 0
@@ -99,10 +101,8 @@ class LossTable:
         cls, levels: np.ndarray, modes: np.ndarray, log_density: np.ndarray, weights: Weights
     ) -> "LossTable":
         """A row of mode -1 counts for nothing."""
-        heights = np.maximum(log_density[modes >= 0], LOWEST_LEVEL, dtype=float)
-        cells = cell_of(modes[modes >= 0], np.searchsorted(levels, heights), len(levels))
-        tally = Tally()
-        tally.add(cells, heights, weights[modes >= 0])
+        tally, reached = Tally(), modes >= 0
+        tally.add(levels, modes[reached], log_density[reached], weights[reached])
         return cls.of_cells(levels, tally.total())
 
     def sizes(self, n_modes: int) -> Float[np.ndarray, " m"]:

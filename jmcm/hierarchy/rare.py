@@ -12,8 +12,8 @@ from jaxtyping import Bool, Int
 from jmcm.hierarchy.choice import Support
 from jmcm.hierarchy.structure import beyond_chance
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.summary.summary import FINEST_SHARE
 
-_LIGHT = 1 / 256  # of the weight
 _APART = 3  # nats
 _UNDERSAMPLED = 4  # the group has that many observations for each that the summary gives it
 _MOST_SHARED = 0.05  # of its rows
@@ -25,7 +25,7 @@ def rare_splits(
     """Mark the splits of light groups that share almost no rows across a deep valley."""
     unseen = tree.n_observations > _UNDERSAMPLED * tree.size / observation_weight
     apart = (tree.overlap < _MOST_SHARED * tree.size) & (tree.prominence > _APART)
-    return unseen & apart & (tree.size < _LIGHT * total) & beyond_chance(tree)
+    return unseen & apart & (tree.size < FINEST_SHARE * total) & beyond_chance(tree)
 
 
 def wanted_cuts(tree: MergeTree, k: int, rare: np.ndarray) -> Int[np.ndarray, "2 m"]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jmcm import __version__
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.shared.mixture import Mixture
 from jmcm.fitted import Fitted
 from jmcm.io import migration, remembered, schema

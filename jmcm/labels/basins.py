@@ -6,6 +6,7 @@ rows is at once. Under the paper's rule no share is enough: a row climbs until i
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import chex
 import jax
@@ -14,13 +15,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import AnyArray, Point, PyTree, Scalar, record
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
 from jmcm.device.lanes import map_lanes, run_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
 from jmcm.labels.far_rows import Horizon
-from jmcm.morse.ascent import Climber, Ending, Targets, climbing, next_point, start_climb, step_up
+from jmcm.morse.ascent import Ending, Targets, climbing, start_climb, take_steps
 from jmcm.morse.graph import ModeGraph
 from jmcm.morse.modes import capture_radii
 from jmcm.morse.objective import StepLimits, modal_em_limits
@@ -29,6 +30,9 @@ from jmcm.rows.source import PADDING, Block
 
 MODE_DTYPE = np.int16
 MOST_MIXTURE_MODES = int(np.iinfo(MODE_DTYPE).max)
+NO_CHANCE = -1e30
+"""The log-probability of a cluster with no components. Minus infinity would spoil an entropy."""
+
 _CERTAIN = 0.9
 _FEW_AXES = 3
 _MOST_FULL_STEPS = 8
@@ -44,23 +48,29 @@ class BasinFinder:
     """Finds the mode of a point. Every leaf is a float, so that ``jax.grad`` accepts a model."""
 
     component_modes: Float[AnyArray, " l"]
-    horizon: Horizon
+    horizon: Horizon | None  # None if no point is far
     limits: StepLimits
     certainty: float
     targets: Targets | None  # under the paper's rule
 
+    def widened(self, width: int) -> "BasinFinder":
+        return dataclasses.replace(self, horizon=self.horizon and self.horizon.widened(width))
+
+    def drawn_in(self, x: Point) -> tuple[Point, Scalar | float]:
+        return (x, 0.0) if self.horizon is None else self.horizon.drawn_in(x)
+
     def mode_of(self, density: Density, x: Point) -> Int[Array, ""]:
         """For use under the caller's own ``jit`` and ``vmap``."""
-        near = self.horizon.drawn_in(x)[0]
+        near = self.drawn_in(x)[0]
         seen = _look(self, density, near)
-        start = _start(self, _entry(self, density, near, seen.home))
-        certain = _ended(start.climber, seen.certain)
+        start, advance, running, result = _ascent(self, density)
         # Under shard_map a loop's state must vary over the devices from the start, as x does.
-        start = jax.tree.map(
+        first = jax.tree.map(
             lambda leaf: jnp.where(jnp.isnan(x[0]), leaf, leaf),
-            _Ascent(certain, seen.home, seen.mode),
+            start((_entry(self, density, near), seen.home)),
         )
-        return jax.lax.while_loop(_ascending, functools.partial(_ascend, self, density), start).mode
+        last = jax.lax.while_loop(lambda state: running(state) & ~seen.certain, advance, first)
+        return jnp.where(seen.certain, seen.mode, result(last)[0])
 
 
 def certainty_for(n_features: int, papers_rule: bool) -> float:
@@ -74,7 +84,7 @@ def certainty_for(n_features: int, papers_rule: bool) -> float:
 
 def basins_of(
     mixture: LocalMixture,
-    graph: ModeGraph,
+    graph: ModeGraph | None,  # only the paper's rule needs it
     component_modes: np.ndarray,
     step_size: float,
     certainty: float,
@@ -84,10 +94,14 @@ def basins_of(
     modes = pad(component_modes, slots or len(component_modes)).astype(float)
     limits = modal_em_limits(step_size)
     if certainty < 1:
-        unstretched = dataclasses.replace(limits, first_length=0.0, longest=0.0)
-        return BasinFinder(modes, Horizon.of(mixture, 1), unstretched, certainty, None)
+        return BasinFinder(modes, Horizon.of(mixture, 1), limits, certainty, None)
+    assert graph is not None
     targets = Targets(graph.modes, capture_radii(graph.modes, graph.saddles))
-    targets = targets.padded(capacity(len(graph.modes), slots)) if slots else targets
+    targets = (
+        targets.padded(slots if len(graph.modes) <= slots else capacity(len(graph.modes)))
+        if slots
+        else targets
+    )
     return BasinFinder(modes, Horizon.of(mixture, _PAPERS_HORIZON), limits, 1.0, targets)
 
 
@@ -101,9 +115,11 @@ class _Sight:
 
 @record
 class _Ascent:
-    climber: Climber
+    point: Point  # where it looks next
     home: Int[Array, ""]
     mode: Int[Array, ""]
+    gain: Scalar  # about what the step to that point gained
+    way: Scalar  # so far, in full steps; infinite once it has ended
 
 
 def _verdict(
@@ -124,56 +140,75 @@ def _look(basins: BasinFinder, density: Density, x: Point) -> _Sight:
     return _Sight(home, *_verdict(basins, density, x, home, odds), log_density)
 
 
-def _entry(basins: BasinFinder, density: Density, x: Point, home: Array) -> Float[Array, " d+1"]:
-    """Return where a row's ascent starts, and then its home.
+def _entry(basins: BasinFinder, density: Density, x: Point) -> Point:
+    """Return where a row's ascent starts.
 
     The paper's ascents are long. After one step a row moves to the centre of its cell in a fine
     fixed lattice, so that rows can share an ascent, and a label still depends on its row alone.
     """
-    if basins.targets is not None:
-        x += basins.limits.safe_rate * jax.grad(density.around(home))(x)
-        spacing = basins.limits.safe_rate / _CELLS_PER_STEP
-        x = jnp.where(basins.targets.nearest(x)[1], x, (jnp.floor(x / spacing) + 0.5) * spacing)
-    return jnp.append(x, home.astype(x.dtype))
-
-
-def _start(basins: BasinFinder, entry: Array) -> _Ascent:
-    return _Ascent(
-        start_climb(basins.limits, entry[:-1]), entry[-1].astype(jnp.int32), jnp.int32(0)
-    )
-
-
-def _ended(climber: Climber, certain: Array) -> Climber:
-    ending = jnp.where(certain, Ending.CAPTURED.value, climber.ending)
-    return dataclasses.replace(climber, ending=ending)
-
-
-def _ascend(basins: BasinFinder, density: Density, state: _Ascent) -> _Ascent:
-    old, limits = state.climber, basins.limits
-    point = next_point(limits, old)
-    home = density.follow(state.home, point)
-    value, gradient, direction, odds = density.around(home).survey(point)
-    new = step_up(limits, old, (value, gradient, direction))
-    mode, done = _verdict(basins, density, new.point, home, odds)
     if basins.targets is None:
-        done |= (old.steps > 0) & (jnp.sum(old.gradient * old.direction) <= _LEVEL)
-        done |= old.steps * limits.safe_rate >= _MOST_FULL_STEPS
-    return _Ascent(_ended(new, done), home, mode)
+        return x
+    x += basins.limits.safe_rate * jax.grad(density)(x)
+    spacing = basins.limits.safe_rate / _CELLS_PER_STEP
+    return jnp.where(basins.targets.nearest(x)[1], x, (jnp.floor(x / spacing) + 0.5) * spacing)
 
 
-def _ascending(state: _Ascent) -> Bool[Array, ""]:
-    return climbing(state.climber)
+def _ascent(basins: BasinFinder, density: Density) -> tuple[Callable, Callable, Callable, Callable]:
+    """Return how one starts from an entry and a home, advances and ends, and its mode and success."""
+    limits, targets = basins.limits, basins.targets
+    if targets is not None:
+        return (
+            lambda row: start_climb(limits, row[0]),
+            functools.partial(take_steps, limits, targets, density),
+            climbing,
+            lambda last: (targets.nearest(last.point)[0], last.ending < Ending.NOT_FINITE.value),
+        )
+
+    def start(row: tuple[Point, Array]) -> _Ascent:
+        zero = jnp.zeros((), row[0].dtype)
+        return _Ascent(row[0], row[1], jnp.int32(0), zero + 1, zero)
+
+    def advance(old: _Ascent) -> _Ascent:
+        home = density.follow(old.home, old.point)
+        _, gradient, step, odds = density.around(home).survey(old.point)
+        mode, certain = _verdict(basins, density, old.point, home, odds)
+        going = ~certain & (old.gain > _LEVEL) & (old.way < _MOST_FULL_STEPS)
+        way = jnp.where(going, old.way + limits.safe_rate, jnp.inf)
+        return _Ascent(
+            old.point + limits.safe_rate * step, home, mode, jnp.sum(gradient * step), way
+        )
+
+    return start, advance, lambda s: s.way < jnp.inf, lambda s: (s.mode, jnp.isfinite(s.gain))
 
 
-def cluster_shares(
-    basins: BasinFinder, density: Density, mode_clusters: AnyArray, zeros: AnyArray, x: Point
+def cluster_logs(
+    basins: BasinFinder,
+    density: Density,
+    mode_clusters: AnyArray,
+    zeros: AnyArray,
+    temperature: Scalar | float,
+    x: Point,
 ) -> Float[Array, " k"]:
-    """Return each cluster's share of the density, added to ``zeros``. A far row is drawn in."""
-    near = basins.horizon.drawn_in(x)[0]
+    """Return the log of each cluster's share of the density, as long as ``zeros``.
+
+    A far row is drawn in. Every value is finite, so that ``p · log p`` and its gradient are.
+    """
+    near = basins.drawn_in(x)[0]
     home = density.home_of(near)
     modes = density.of_members(basins.component_modes, home).astype(int)
     clusters = jnp.asarray(mode_clusters)[modes].astype(int)
-    return jnp.asarray(zeros).at[clusters].add(density.around(home).shares(near))
+    joint = jnp.maximum(density.around(home).log_joint(near), NO_CHANCE)
+    tops = (
+        jnp.full(len(zeros), NO_CHANCE, joint.dtype).at[clusters].max(jax.lax.stop_gradient(joint))
+    )
+    sums = jnp.zeros_like(tops).at[clusters].add(jnp.exp(joint - tops[clusters]))
+    held = ~(tops <= NO_CHANCE)
+    logs = jnp.where(held, tops - tops.max() + jnp.log(jnp.where(held, sums, 1)), 0) / temperature
+    return jnp.where(
+        held,
+        jax.nn.log_softmax(jnp.where(held, jnp.maximum(logs, NO_CHANCE), NO_CHANCE)),
+        NO_CHANCE,
+    )
 
 
 def _leaders(entries: Float[Array, "n d"]) -> Int[Array, " n"]:
@@ -188,13 +223,13 @@ def _leaders(entries: Float[Array, "n d"]) -> Int[Array, " n"]:
 def label_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array, Array]:
     """Return each point's mode and log-density, and how many ascents failed to finish."""
     (basins, density), (points, weights) = shared, block
-    chex.assert_shape(points, (None, len(basins.horizon.reach)))
+    chex.assert_equal_shape_prefix([points, weights], 1)
 
     def first_look(x: Point) -> tuple[_Sight, Array]:
-        near, rise = basins.horizon.drawn_in(x)
+        near, rise = basins.drawn_in(x)
         seen = _look(basins, density, near)
         lowered = dataclasses.replace(seen, log_density=seen.log_density - rise)
-        return lowered, _entry(basins, density, near, seen.home)
+        return lowered, _entry(basins, density, near)
 
     seen, entries = map_lanes(first_look, points, plan)
     count, doubtful = len(points), ~seen.certain & (weights != PADDING)
@@ -203,20 +238,12 @@ def label_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array
     if basins.targets is not None:
         leaders = _leaders(entries)
         needed = jnp.zeros(count, bool).at[leaders].max(doubtful)
-    (queue,) = jnp.nonzero(needed, size=count, fill_value=count)
     lanes = min(max(plan.lanes // _CLIMBERS_PER_LANE, _FEWEST_CLIMBERS), plan.lanes)
-    last = run_lanes(
-        lambda row: _start(basins, entries.at[row].get(mode="clip")),
-        functools.partial(_ascend, basins, density),
-        _ascending,
-        (queue, queue < count),
-        plan._replace(
-            lanes=lanes, burst=min(plan.burst, 2) if basins.targets is None else plan.burst
-        ),
-        lambda state: jnp.where(
-            state.climber.ending >= Ending.NOT_FINITE.value, ~state.mode, state.mode
-        ),
+    burst = min(plan.burst, 2) if basins.targets is None else plan.burst
+    start, advance, running, result = _ascent(basins, density)
+    queue = (entries, seen.home), needed
+    reached, finished = run_lanes(
+        start, advance, running, queue, plan._replace(lanes=lanes, burst=burst), result
     )
-    reached = jnp.where(doubtful, seen.mode.at[queue].set(last, mode="drop")[leaders], seen.mode)
-    modes = jnp.maximum(reached, ~reached).astype(MODE_DTYPE)
-    return modes, seen.log_density, jnp.sum(reached < 0).reshape(1, 1)
+    modes = jnp.where(doubtful, reached[leaders], seen.mode).astype(MODE_DTYPE)
+    return modes, seen.log_density, jnp.sum(doubtful & ~finished[leaders]).reshape(1, 1)

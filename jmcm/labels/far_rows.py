@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jmcm._types import AnyArray, Point, Scalar, record
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
+from jmcm.device.padding import widened
 from jmcm.device.precision import matmul
 
 _REACH = 5  # deviations
@@ -38,6 +39,10 @@ class Horizon:
             reach = np.maximum(reach, mixture.periods)
             corners = np.where(mixture.periods > 0, np.outer([-1, 1], reach / typical), corners)
         return cls(reach, axes / typical[:, None], axes.T * typical, corners)
+
+    def widened(self, width: int) -> "Horizon":
+        squares = widened(self.forward, width, 2), widened(self.backward, width, 2)
+        return Horizon(widened(self.reach, width), *squares, widened(self.corners, width))
 
     def drawn_in(self, x: Point) -> tuple[Point, Scalar]:
         """Return the point that stands in for a row, and about how many nats higher it is."""

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
-from scipy.special import logsumexp, ndtri, softmax
+from scipy.special import log_softmax, logsumexp, ndtri, softmax
 
 from jmcm.coordinates.reduction import directions
 from jmcm.coordinates.unknowns import Factors, Unknowns
 from jmcm.density.marginal import log_marginals, steps_under
 from jmcm.exceptions import ClusteringWarning
+from jmcm.labels.basins import NO_CHANCE
 from jmcm.labels.labeller import Labeller
 from jmcm.rows.gaps import Gaps, half_empty, too_empty
 from jmcm.rows.hashing import hash_gappy_rows, uniforms
@@ -70,12 +70,13 @@ class Marginals:
         fitted = self.labeller.fitted
         return fitted.mode_clusters(n_clusters)[fitted.component_modes]
 
-    def _shares(self, logs: np.ndarray, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
+    def _log_shares(self, logs: np.ndarray, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
         clusters = self._clusters(n_clusters)
-        k = self.labeller.fitted.mode_clusters(n_clusters).max() + 1
-        places = np.arange(len(clusters)), clusters
-        members = sparse.csr_array((np.ones(len(clusters)), places), (len(clusters), k))
-        return softmax(logs, axis=1) @ members
+        found = np.full(
+            (self.labeller.fitted.mode_clusters(n_clusters).max() + 1, len(logs)), NO_CHANCE
+        )
+        np.logaddexp.at(found, clusters, log_softmax(logs, axis=1).T)
+        return found.T
 
     def _values(self, batch: _Batch, chosen: np.ndarray | None, noise: np.ndarray) -> np.ndarray:
         """Return the batch's rows, completed under the ``chosen`` components."""
@@ -99,7 +100,7 @@ class Marginals:
         for batch in self._batches():
             chosen = None
             if batch.logs is not None:
-                shares = self._shares(batch.logs, None)
+                shares = np.exp(self._log_shares(batch.logs, None))
                 own = self._clusters(None) == shares.argmax(axis=1)[:, None]
                 chosen = np.where(own, batch.logs, -np.inf).argmax(axis=1)
                 certainty[batch.index] = shares.max(axis=1)
@@ -117,10 +118,10 @@ class Marginals:
             rows[batch.index] = self._values(batch, chosen, ndtri(chances[:, 1:]))
         return rows
 
-    def probabilities(self, n_clusters: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def log_probabilities(self, n_clusters: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for batch in self._batches():
             assert batch.logs is not None
-            yield batch.index, self._shares(batch.logs, n_clusters)
+            yield batch.index, self._log_shares(batch.logs, n_clusters)
 
     def log_densities(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         frame = self.labeller.frame
@@ -161,9 +162,22 @@ class Completed:
     def probabilities(self, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
         found = self.labeller.probabilities(self.source, n_clusters)
         if self.marginals and self.labeller.fitted.embedding is None:
-            for index, shares in self.marginals.probabilities(n_clusters):
-                found[self.gaps.index[index]] = shares
+            for index, logs in self.marginals.log_probabilities(n_clusters):
+                found[self.gaps.index[index]] = np.exp(logs)
         return found
+
+    def log_probabilities(
+        self, n_clusters: int | None, temperature: float
+    ) -> Float[np.ndarray, "n k"]:
+        found = self.labeller.log_probabilities(self.source, n_clusters)
+        if self.marginals and self.labeller.fitted.embedding is None:
+            for index, logs in self.marginals.log_probabilities(n_clusters):
+                found[self.gaps.index[index]] = logs
+        return np.where(
+            found > NO_CHANCE,
+            log_softmax(np.where(found > NO_CHANCE, found / temperature, -np.inf), axis=1),
+            NO_CHANCE,
+        )
 
     def log_density(self) -> Float[np.ndarray, " n"]:
         """A reduced density is not that of the columns, so there the completed row is scored."""

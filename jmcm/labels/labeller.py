@@ -5,17 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.special import gammainc
+from scipy.special import gammainc, softmax
 
 from jmcm._types import Points, PyTree
 from jmcm.coordinates.projection import Projector
 from jmcm.density.placed import PlacedMixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
-from jmcm.device.padding import capacity, pad
+from jmcm.device.padding import capacity, pad, widened
 from jmcm.device.plan import Plan
 from jmcm.fitted import Fitted
-from jmcm.labels.basins import MODE_DTYPE, basins_of, cluster_shares
+from jmcm.labels.basins import MODE_DTYPE, basins_of, cluster_logs
 from jmcm.labels.description import Profiles
 from jmcm.labels.locating import Located, locate_rows
 from jmcm.rows.source import Source
@@ -24,9 +24,9 @@ _OWN_ROWS = 1.5
 _MOST_DESCRIBED = 1 << 23  # values
 
 
-def shares_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Float[Array, "n k"]:
-    """Return the clusters' probabilities for a block of rows."""
-    return map_lanes(functools.partial(cluster_shares, *shared), block[0], plan)
+def logs_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Float[Array, "n k"]:
+    """Return the clusters' log-probabilities for a block of rows."""
+    return map_lanes(functools.partial(cluster_logs, *shared), block[0], plan)
 
 
 class Labeller:
@@ -83,21 +83,29 @@ class Labeller:
         return self._map(source, in_user_units)
 
     def probabilities(self, source: Source, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
-        clusters, placed = self.fitted.mode_clusters(n_clusters), self.placed
+        return self._by_cluster(source, n_clusters, self.placed, lambda logs: softmax(logs, axis=1))
+
+    def log_probabilities(self, source: Source, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
+        """Every row meets every component, since a distant cluster's figure is wanted too."""
+        whole = PlacedMixture.of(self.fitted.mixture, self.engine, indexing=False)
+        return self._by_cluster(source, n_clusters, whole, lambda logs: logs)
+
+    def _by_cluster(
+        self, source: Source, n_clusters: int | None, placed: PlacedMixture, finish: Callable
+    ) -> Float[np.ndarray, "n k"]:
+        clusters, placed = self.fitted.mode_clusters(n_clusters), placed.widened
         k, slots = clusters.max() + 1, capacity(len(clusters), placed.slots)
         finder, *clustering = self.engine.share(
-            (self.finder, pad(clusters, slots), np.zeros(capacity(k)))
+            (self.finder.widened(placed.width), pad(clusters, slots), np.zeros(capacity(k)), 1.0)
         )
-        shared, cost = (finder, placed.density, *clustering), placed.cost
-        kernel = functools.partial(
-            self.engine.map_rows, shares_kernel, shared, cost=cost, width=capacity(k)
-        )
+        shared = finder, placed.density, *clustering
 
-        def normalised(_: np.ndarray, points: Points) -> np.ndarray:
-            shares = kernel(points)[:, :k].astype(float)
-            return shares / shares.sum(axis=1, keepdims=True)
+        def answer(_: np.ndarray, points: Points) -> np.ndarray:
+            rows = widened(points, placed.width)
+            logs = self.engine.map_rows(logs_kernel, shared, rows, placed.cost, width=capacity(k))
+            return finish(logs[:, :k].astype(float))
 
-        return self._map(source, normalised, k)
+        return self._map(source, answer, k)
 
     def outlier_scores(self, source: Source, modes: np.ndarray) -> Float[np.ndarray, " n"]:
         """Return about the share of rows that are less unusual than each.

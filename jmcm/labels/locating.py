@@ -3,21 +3,17 @@
 import dataclasses
 import warnings
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jmcm._types import PyTree
-from jmcm.coordinates.projection import Projector
+from jmcm.coordinates.projection import FewRows, Projector
 from jmcm.density.placed import PlacedMixture
-from jmcm.device.padding import capacity, pad
-from jmcm.device.plan import Plan
+from jmcm.device.plan import FEW_ROWS
 from jmcm.exceptions import ClusteringWarning
-from jmcm.hierarchy.losses import LOWEST_LEVEL, Cells, Tally, cell_of
+from jmcm.hierarchy.losses import Cells, Tally
 from jmcm.labels.basins import MODE_DTYPE, BasinFinder, label_kernel
 from jmcm.morse.objective import Objective, modal_em_limits
 from jmcm.morse.space import Space
-from jmcm.rows.source import Block
 
 
 def mixture_objective(placed: PlacedMixture, step_size: float) -> Objective:
@@ -29,10 +25,8 @@ def mixture_objective(placed: PlacedMixture, step_size: float) -> Objective:
         limits=modal_em_limits(step_size),
         length_scale=local.bandwidth,
         cost=placed.cost,
-        space=Space(None if local.periods is None else np.asarray(local.periods)),
-        hessian_cost=placed.cost if placed.members.size else 0,
+        space=Space.of(local.periods),
         mode_slots=placed.slots,
-        finest_scale=1 / float(np.abs(local.whiteners).max()),
     )
 
 
@@ -45,14 +39,6 @@ class Located:
     cells: Cells | None  # of a ``LossTable``
 
 
-def cell_kernel(shared: PyTree, block: PyTree, _: Plan) -> tuple[Array, Array]:
-    """Return each row's place in the table of losses, and the height that it adds there."""
-    (levels, n_levels), (modes, log_density) = shared, block
-    heights = jnp.maximum(log_density, LOWEST_LEVEL)
-    bins = jnp.searchsorted(levels, heights, method="scan_unrolled")
-    return cell_of(modes, bins, n_levels), heights
-
-
 def locate_rows(
     projector: Projector,
     placed: PlacedMixture,
@@ -60,26 +46,23 @@ def locate_rows(
     levels: np.ndarray | None = None,
 ) -> Located:
     """Find each row's mode and log-density, and pool the rows between any ``levels``."""
-    engine, source, (density, cost) = placed.engine, projector.source, placed.for_many_rows
+    engine, source = placed.engine, projector.source
+    if len(source) <= FEW_ROWS:
+        placed = placed.widened
+        basins = basins.widened(placed.width)
+        projector = FewRows(source, projector.frame.widened(placed.width), engine)
     found = Located(np.empty(len(source), MODE_DTYPE), np.empty(len(source), np.float32), None)
+    density, cost = placed.for_many_rows
     shared, plan = (engine.share(basins), density), projector.plan(cost)
-    if levels is not None:
-        padded = pad(levels, capacity(len(levels) + 1, 4 * placed.slots), np.inf)
-        table = engine.share((padded, np.uint32(len(levels))))
-
-    def work(block: Block) -> PyTree:
-        modes, heights, unfinished = engine.run(label_kernel, shared, block, plan)
-        if levels is None:
-            return modes, None, heights, unfinished
-        return modes, *engine.run(cell_kernel, table, (modes, heights), plan), unfinished
-
     tally, n_unfinished = Tally(), 0
-    for where, (modes, cells, heights, unfinished) in projector.stream("labelling", work):
+    for where, (modes, heights, unfinished) in projector.stream(
+        "labelling", lambda block: engine.run(label_kernel, shared, block, plan)
+    ):
         found.modes[where], found.log_density[where] = modes, heights
         n_unfinished += int(unfinished.sum())
         if levels is not None:
             weights = None if source.weights is None else source.weights[where]
-            tally.add(cells, heights, weights)
+            tally.add(levels, modes, heights, weights)
     if n_unfinished:
         warnings.warn(
             f"The ascent of {n_unfinished} rows did not finish, and they went to the mode nearest "

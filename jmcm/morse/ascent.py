@@ -14,7 +14,7 @@ from jmcm.device.lanes import least_position, map_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
 from jmcm.morse.objective import Objective, StepLimits
-from jmcm.morse.roaming import roams, run_searches
+from jmcm.morse.roaming import run_searches
 
 _STEPS_PER_ROUND = 4
 MOST_STEPS = 4000
@@ -162,33 +162,47 @@ def climbing(climber: Climber) -> jax.Array:
     return climber.ending == Ending.RUNNING.value
 
 
-def _round(
+def take_steps(
     limits: StepLimits, targets: Targets | None, log_density: LogDensity, state: Climber
 ) -> Climber:
-    def step(_: Array, old: Climber) -> Climber:
+    def step(_: Array | None, old: Climber) -> Climber:
         return step_up(limits, old, _survey(log_density, next_point(limits, old)))
 
-    state = jax.lax.fori_loop(0, _STEPS_PER_ROUND, step, state)
     if targets is None:
-        return state
-    return dataclasses.replace(state, ending=jnp.asarray(_arrival(targets, state).ending))
+        return step(None, state)
+    state = jax.lax.fori_loop(0, _STEPS_PER_ROUND, step, state)
+    return dataclasses.replace(state, ending=jnp.asarray(arrival(targets, state).ending))
 
 
-def _arrival(targets: Targets, state: Climber) -> Arrival:
+def arrival(targets: Targets, state: Climber) -> Arrival:
     mode, inside = targets.nearest(state.point)
     captured = inside & (state.ending != Ending.NOT_FINITE.value)
     return Arrival(state.point, mode, jnp.where(captured, Ending.CAPTURED.value, state.ending))
 
 
+def climb_all(
+    log_density: LogDensity,
+    limits: StepLimits,
+    targets: Targets | None,
+    block: PyTree,
+    plan: Plan,
+    homes: Array | None = None,
+) -> tuple[Climber, Array]:
+    """Climb from each live point of a block, to its top or into one of any ``targets``."""
+    start, advance = (
+        functools.partial(start_climb, limits),
+        functools.partial(take_steps, limits, targets),
+    )
+    return run_searches(
+        log_density, start, advance, climbing, lambda s: s.point, block, plan, homes
+    )
+
+
 def climb_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Arrival:
-    """Climb from a block of points."""
-    log_density, limits, targets = shared
+    targets = shared[-1]
     chex.assert_shape(block[0], (None, targets.modes.shape[1]))
-    # Among thousands of modes, climbing to the very top costs less than looking for them all.
-    advance = functools.partial(_round, limits, None if roams(log_density) else targets)
-    start = functools.partial(start_climb, limits)
-    ends = run_searches(log_density, start, advance, climbing, lambda s: s.point, block, plan)
-    return map_lanes(functools.partial(_arrival, targets), ends, plan)
+    ends = climb_all(*shared, block=block, plan=plan)[0]  # type: ignore[misc]
+    return map_lanes(functools.partial(arrival, targets), ends, plan)
 
 
 def climb(objective: Objective, points: Points, targets: Targets) -> Arrival:

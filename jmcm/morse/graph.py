@@ -33,7 +33,7 @@ class ModeGraph:
     adjacency : array of shape (s, 2)
         The two modes that each saddle joins.
     bridged : array of shape (s,)
-        True where no saddle was found, and the lowest point between two modes stands in.
+        True where no saddle was found, and a low point between two modes stands in.
     complete : bool
         Whether the search met its stopping rule before its cap.
     mode_kinks, saddle_kinks : arrays of shape (m,) and (s,)
@@ -95,16 +95,13 @@ class GraphSearch:
     def walk_from(self, starts: Points, steps: int = LONG_WALK) -> bool:
         return self.link(self.saddles.search(starts, steps)[0])
 
-    def walk_across_gaps(self, neighbours: Pairs | None = None) -> None:
-        """Search between the pieces that no saddle joins yet, and between ``neighbours``.
+    def walk_across_gaps(self) -> None:
+        """Search between the pieces that no saddle joins yet.
 
         A straight path that stays above the best known way between two modes proves that a saddle
         was missed. If it is still not found, that pair is bridged.
         """
-        links = self.missing_links()
-        if neighbours is not None:
-            links = np.concatenate([links, self._short_cuts(neighbours)])
-        if len(links):
+        if len(links := self.missing_links()):
             self.walk_from(lowest_points(self.objective, *self.modes.points[links.T])[0])
             self.unfound = self._short_cuts(links[np.isfinite(self._passes(links))])
         if len(self.unfound):  # The path may cross other basins on its way.
@@ -149,20 +146,23 @@ class GraphSearch:
         )
 
 
-def warn_if_incomplete(graph: ModeGraph) -> None:
-    """Tell the user when the search for saddles fell short of what the precision allows."""
+def shortfall(graph: ModeGraph) -> str | None:
+    """Say how the search for saddles fell short of what the precision allows, if it did."""
     depths = graph.mode_log_density[graph.adjacency].min(axis=1) - graph.saddle_log_density
     too_deep = np.isfinite(depths) & (depths * working_eps() > RESOLVED_NATS)
     if missed := np.sum(graph.bridged & ~too_deep):
-        message = (
-            f"No saddle was found for {missed} of the links that connect the modes. The lowest "
-            "point on a straight path stands in for each, and is marked as bridged."
+        return (
+            f"No saddle was found for {missed} of the links that connect the modes. A low "
+            "point between its two modes stands in for each, and is marked as bridged."
         )
-    elif not graph.complete and not graph.bridged.any():
-        message = (
+    if not graph.complete and not graph.bridged.any():
+        return (
             f"The search was still finding saddles at its cap of {MOST_STARTS} starts, or at the "
             "limit on modes. All modes are connected, but some saddles may be missing."
         )
-    else:
-        return
-    warnings.warn(message, ClusteringWarning, stacklevel=3)
+    return None
+
+
+def warn_if_incomplete(graph: ModeGraph) -> None:
+    if message := shortfall(graph):
+        warnings.warn(message, ClusteringWarning, stacklevel=3)

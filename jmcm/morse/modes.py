@@ -50,8 +50,8 @@ class ModeSet:
         loose = (modes < 0) & (arrival.ending != Ending.NOT_FINITE)
         if loose.any():
             ends = objective.space.canonical(arrival.point[loose])
-            finest = min(objective.length_scale, objective.finest_scale)
-            leaders, inverse = np.unique(representatives(ends, finest), return_inverse=True)
+            nearby = representatives(ends, objective.length_scale)
+            leaders, inverse = np.unique(nearby, return_inverse=True)
             # A walk finishes an ascent that stalled on a ridge, or that stopped on a saddle.
             search = newton_search(objective, ends[leaders], ends.shape[1], LONG_WALK)
             modes[loose] = self._add(*self.review(ends[leaders], search))[inverse]

@@ -9,6 +9,7 @@ critical point both take Newton's step.
 import dataclasses
 import enum
 import functools
+from collections.abc import Callable
 
 import chex
 import jax
@@ -24,7 +25,7 @@ from jmcm.morse.roaming import run_searches
 
 _MOST_EVALUATIONS = 40  # halved steps count too, so this is more than the paper's ten iterations
 LONG_WALK = 150
-SHORT_WALK = 14  # from a start that is near its goal, or else is worthless
+SHORT_WALK = 20  # from a start that is near its goal, or else is worthless
 _MOST_HALVINGS_IN_A_ROW = 10
 _FIRST_TRUST = 0.05  # nats along each axis
 _STIFF = 1e3  # times the typical curvature
@@ -56,16 +57,20 @@ class Search:
 
 
 @record
-class _Goal:
-    index: Int[Array, ""]
-    walk: Bool[Array, ""]
+class Goal:
+    """What a search is after. It is data, so one compilation serves every goal."""
+
+    index: Int[AnyArray, ""]
+    walk: Bool[AnyArray, ""]
     length_scale: Scalar
     tolerance: Scalar  # the shortfall at which to stop, if rounding does not set a greater one
-    most_evaluations: Int[Array, ""]
+    most_evaluations: Int[AnyArray, ""]
+    n_axes: Int[AnyArray, ""]  # any more are padding, along which the density only falls
 
 
 @record
 class _State:
+    goal: Goal
     search: Search
     step: Point
     forecast: Float[Array, " 3"]  # the step's linear and quadratic change of height, and its size
@@ -74,12 +79,13 @@ class _State:
     evaluations: Int[Array, ""]
 
 
-def _start(point: Point) -> _State:
+def _start(point: Point, goal: Goal) -> _State:
     zeros, none = jnp.zeros_like(point), jnp.int32(0)
     search = Search(
         point, zeros[0], zeros, zeros, jnp.outer(zeros, zeros), zeros[0], zeros[0], none
     )
-    return _State(search, zeros, jnp.zeros(3, point.dtype), zeros[0] + _FIRST_TRUST, none, none)
+    trust = zeros[0] + _FIRST_TRUST
+    return _State(goal, search, zeros, jnp.zeros(3, point.dtype), trust, none, none)
 
 
 def _derivatives(log_density: LogDensity, x: Point) -> tuple[Scalar, Point, Float[Array, "d d"]]:
@@ -91,7 +97,7 @@ def _derivatives(log_density: LogDensity, x: Point) -> tuple[Scalar, Point, Floa
     return value, gradient, hessian
 
 
-def _shift(goal: _Goal, slopes: Point, curvatures: Point, trust: Scalar) -> Point:
+def _shift(goal: Goal, slopes: Point, curvatures: Point, trust: Scalar) -> Point:
     """Return the step along each axis of the Hessian."""
     tiny = jnp.finfo(slopes.dtype).tiny ** 0.5
     uphill = jnp.arange(len(slopes)) < goal.index
@@ -103,14 +109,16 @@ def _shift(goal: _Goal, slopes: Point, curvatures: Point, trust: Scalar) -> Poin
     return jnp.where(uphill == (slopes >= 0), 1, -1) * jnp.where(goal.walk, walked, newton)
 
 
-def _advance(log_density: LogDensity, goal: _Goal, state: _State) -> _State:
+def _advance(log_density: LogDensity, state: _State) -> _State:
     """Take the pending step if it does what was expected of it, and halve it otherwise."""
-    old, first = state.search, state.evaluations == 0
+    goal, old, first = state.goal, state.search, state.evaluations == 0
     precision = jnp.finfo(old.point.dtype)
     point = jnp.add(old.point, state.step)
     value, gradient, hessian = _derivatives(log_density, point)
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
     gradient, hessian = jnp.where(finite, gradient, 0), jnp.where(finite, hessian, 0)
+    padding = jnp.diag(jnp.arange(len(point)) >= goal.n_axes)
+    hessian = jnp.where(padding, -jnp.abs(jnp.where(padding, 0, hessian)).max(), hessian)
     # Beside a very stiff axis the others' eigenvalues would be lost. Rescaling keeps the index.
     rescaling = jax.lax.rsqrt(
         jnp.maximum(jnp.abs(jnp.diag(hessian)) * goal.length_scale**2 / _STIFF, 1)
@@ -162,6 +170,7 @@ def _advance(log_density: LogDensity, goal: _Goal, state: _State) -> _State:
     )
     kept = jax.tree.map(functools.partial(jnp.where, accept | first), found, old)
     return _State(
+        goal=goal,
         search=dataclasses.replace(kept, outcome=outcome),
         step=jnp.where(accept, step, state.step / 2),
         forecast=jnp.where(accept, forecast, state.forecast * jnp.array([0.5, 0.25, 0.5])),
@@ -181,26 +190,42 @@ def walk_one(log_density: LogDensity, x: Point, index: Array, n_steps: Array) ->
     sharpness = jnp.abs(jnp.diag(hessian))
     rescaling = jax.lax.rsqrt(jnp.where(sharpness > 0, sharpness, 1))
     own = jnp.sum(jnp.linalg.eigvalsh(hessian * rescaling[:, None] * rescaling[None, :]) < 0)
-    goal = _Goal(
-        jnp.where(index < 0, own, index), jnp.array(True), rescaling.max(), 0 * x[0], n_steps + 1
+    goal = Goal(
+        jnp.where(index < 0, own, index),
+        jnp.array(True),
+        rescaling.max(),
+        0 * x[0],
+        n_steps + 1,
+        jnp.int32(len(x)),
     )
-    advance = functools.partial(_advance, log_density, goal)
-    return jax.lax.while_loop(_running, advance, _start(x)).search
+    advance = functools.partial(_advance, log_density)
+    return jax.lax.while_loop(_running, advance, _start(x, goal)).search
 
 
-def newton_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Search:
-    """Search from a block of starts. The goal is data, so one compilation serves every goal."""
-    chex.assert_rank(block[0], 2)
-    log_density, goal = shared
+def search_all(
+    log_density: LogDensity,
+    goal_of: Callable[[PyTree], Goal],
+    block: PyTree,
+    plan: Plan,
+    homes: Array | None = None,
+) -> Search:
+    """Search from each live row of a block: a point, and what ``goal_of`` takes."""
     return run_searches(
         log_density,
-        _start,
-        lambda density, state: _advance(density, goal, state),
+        lambda row: _start(row[0], goal_of(row[1])),
+        _advance,
         _running,
         lambda state: state.search.point,
         block,
         plan,
-    ).search
+        homes,
+    )[0].search
+
+
+def newton_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Search:
+    (log_density, goal), (starts, live) = shared, block
+    chex.assert_rank(starts, 2)
+    return search_all(log_density, lambda _: goal, ((starts, None), live), plan)
 
 
 def newton_search(
@@ -208,13 +233,12 @@ def newton_search(
 ) -> Search:
     """Search from any number of starts, by a walk of that many steps or else as the paper does."""
     most = walk or _MOST_EVALUATIONS
-    goal = _Goal(
-        *objective.engine.share((index, walk > 0, objective.length_scale, tolerance, most))
+    goal = Goal(
+        *objective.engine.share(
+            (index, walk > 0, objective.length_scale, tolerance, most, starts.shape[1])
+        )
     )
-    shared, cost = (
-        (objective.log_density, goal),
-        objective.hessian_cost or objective.cost * starts.shape[1],
-    )
+    shared, cost = (objective.log_density, goal), objective.cost * starts.shape[1]
     search = objective.engine.map_rows(newton_kernel, shared, starts, cost, searching=True)
     return dataclasses.replace(search, point=objective.space.canonical(search.point))
 

@@ -44,9 +44,7 @@ class Objective:
     length_scale: float  # the width of a typical bump
     cost: int  # the size of the largest array in one evaluation
     space: Space
-    hessian_cost: int = 0  # the same for a Hessian, if it is less than d times that
     mode_slots: int = 0  # lists of modes are padded to at least this, to reuse compiled code
-    finest_scale: float = np.inf  # the width of the narrowest bump, if it is known to be less
 
 
 def log_densities(objective: Objective, points: Points) -> Float[np.ndarray, " n"]:

@@ -1,6 +1,6 @@
 """Sets of critical points on the host."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ _NEAR_COPIES = 8
 _Record = TypeVar("_Record")
 
 
-def take(records: _Record, index: np.ndarray) -> _Record:
+def take(records: _Record, index: Any) -> _Record:
     """Select entries from every field of a batched record."""
     return jax.tree.map(lambda leaf: leaf[index], records)
 

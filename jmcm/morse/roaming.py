@@ -21,27 +21,33 @@ def roams(log_density: LogDensity) -> bool:
 
 def run_searches(
     log_density: Any,
-    start: Callable[[Point], PyTree],
+    start: Callable[[PyTree], PyTree],
     advance: Callable[[LogDensity, PyTree], PyTree],
     running: Callable[[PyTree], Array],
     place: Callable[[PyTree], Point],
     block: PyTree,
     plan: Plan,
-) -> PyTree:
-    """Do as ``run_lanes``, giving ``advance`` the density around each state's ``place``."""
+    homes: Array | None = None,
+) -> tuple[PyTree, Array]:
+    """Do as ``run_lanes``, giving ``advance`` the density around each state's ``place``.
+
+    Return the last states, and their homes. Given ``homes`` need only be near the true ones.
+    """
+    rows, live = block
     if not roams(log_density):
-        return run_lanes(start, lambda state: advance(log_density, state), running, block, plan)
+        ends = run_lanes(start, lambda state: advance(log_density, state), running, block, plan)
+        return ends, jnp.zeros(len(live), jnp.int32)
 
     def roam(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         home = log_density.follow(state[1], place(state[0]))
         return advance(log_density.around(home), state[0]), home
 
-    rows, live = block
-    homes = map_lanes(log_density.home_of, rows, plan)
+    if homes is None:
+        homes = map_lanes(lambda row: log_density.home_of(place(start(row))), rows, plan)
     return run_lanes(
-        lambda row: (start(row[:-1]), row[-1].astype(jnp.int32)),
+        lambda row: (start(row[0]), row[1].astype(jnp.int32)),
         roam,
         lambda state: running(state[0]),
-        (jnp.column_stack([rows, homes]), live),
+        ((rows, homes), live),
         plan,
-    )[0]
+    )

@@ -19,6 +19,10 @@ class Space:
     centre: np.ndarray | float = 0.0  # of the window that angles are given in
     sphere: bool = False
 
+    @classmethod
+    def of(cls, periods: AnyArray | None) -> "Space":
+        return cls(None if periods is None else np.asarray(periods))
+
     def canonical(self, points: Float[AnyArray, "n d"]) -> Points:
         points = np.asarray(points, float)
         if self.sphere:

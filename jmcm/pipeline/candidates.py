@@ -6,10 +6,9 @@ from collections.abc import Sequence
 from jmcm._types import record
 from jmcm.coordinates.frame import Frame
 from jmcm.density.candidate import Candidate, Path
-from jmcm.density.local.path import MOST_FINER
-from jmcm.density.neighbourhoods import MOST_DENSE
 from jmcm.hierarchy.stability import Refit
 from jmcm.hierarchy.structure import has_structure
+from jmcm.mixtures.growth.halving import MOST_HALVED
 from jmcm.pipeline.exploration import (
     Exploration,
     Grow,
@@ -22,7 +21,7 @@ from jmcm.pipeline.refining import refined
 from jmcm.pipeline.settings import FitContext
 from jmcm.pipeline.starts import Start, as_refits, first_dip, other_starts, typical_first
 from jmcm.progress import Report, progress_bar, reporter
-from jmcm.summary.summary import Summary
+from jmcm.summary.summary import FINEST_SHARE, Summary
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,15 +49,14 @@ def _checked(
     fit, k = grown.fit, context.settings.n_clusters
     found = map_mixture(fit.mixture, fit.shared, grown.summary, context, grown.evidence, report)
     # The summary cannot confirm a mixture that has outgrown it.
-    outgrown = search.cut_short or fit.n_components > 2 * MOST_DENSE
-    if outgrown and (k is None or fit.n_components > MOST_FINER):
+    outgrown = search.cut_short or fit.n_components * FINEST_SHARE > 2
+    if outgrown and (k is None or fit.n_components > MOST_HALVED):
         return fit, found, Checks(), {fit: len(found.graph.modes)}
     summary = search.summary if k is None else grown.summary
     kept, others = Start.of(fit, found, summary, context), list[Start]()
     dip = first_dip(kept.tree, kept.modes, summary)
     # Growth is too dear to repeat, and the starts of climbed rows share the climb.
     rivalled = fit is search.best and not (summary.climbed or context.settings.papers_mixture)
-    rivalled &= summary.n_features > 2  # On a line or a plane, one start is as good as another.
     if (rivalled or k is None) and has_structure(kept.tree, dip):
         others = other_starts(kept, search, context, report)
         if rivalled:

@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 from jmcm.coordinates.frame import Frame
 from jmcm.density.candidate import Candidate
-from jmcm.density.local.cover import CoverPath
-from jmcm.density.local.fit import LocalFitter
-from jmcm.density.local.path import LocalPath
-from jmcm.density.shared.fit import Fitter
+from jmcm.density.shared.fit import SharedFitter
 from jmcm.density.shared.path import SharedPath
 from jmcm.density.shared.tilt import tilt_of_components
 from jmcm.exceptions import ClusteringWarning
+from jmcm.mixtures.cover import Cover
+from jmcm.mixtures.fitter import Fitter
+from jmcm.mixtures.sizes import Sizes
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report, silent
 from jmcm.summary.summary import Summary
@@ -25,7 +25,7 @@ class Exploration:
 
     frame: Frame
     summary: Summary
-    path: LocalPath | CoverPath | SharedPath
+    path: Sizes | Cover | SharedPath
     best: Candidate
     cut_short: bool  # whether the summary asked for more components than were tried
 
@@ -53,23 +53,28 @@ def search_mixtures(
     """Fit the kind that the settings ask for."""
     settings, engine, rng = context.settings, context.engine, context.rng
     if summary.climbed:
-        fitter = LocalFitter(summary, None, not settings.decorrelate, engine)
-        cover = CoverPath(fitter, rng)
+        fitter = Fitter(summary, None, engine, not settings.decorrelate)
+        cover = Cover(fitter, rng)
         return Exploration(frame, summary, cover, cover.best(report), False)
     may_turn &= settings.decorrelate and frame.periods is None
     if not settings.papers_mixture:
-        if may_turn and (axes := tilt_of_cells(summary, rng)) is not None:
+        fitter = Fitter(summary, frame.periods, engine, not settings.decorrelate)
+        if (
+            may_turn
+            and (axes := tilt_of_cells(summary, lambda count: fitter.k_means(count, rng)))
+            is not None
+        ):
             frame, summary = frame.turned(axes), tilt(summary, axes)
-        fitter = LocalFitter(summary, frame.periods, not settings.decorrelate, engine)
-        local = LocalPath(fitter, settings.covariance == "auto", rng)
+            fitter = Fitter(summary, None, engine)
+        local = Sizes(fitter, settings.covariance == "auto", rng)
         return Exploration(frame, summary, local, local.best(report), local.cut_short)
 
     bandwidth = None if isinstance(settings.bandwidth, str) else settings.bandwidth / working_length
-    path = SharedPath(Fitter(summary, engine, rng), bandwidth)
+    path = SharedPath(SharedFitter(summary, engine, rng), bandwidth)
     best = path.best(report)
     if may_turn and (axes := tilt_of_components(path.tried, best, summary, engine)) is not None:
         frame, summary = frame.turned(axes), tilt(summary, axes)
-        path = SharedPath(Fitter(summary, engine, rng), bandwidth)
+        path = SharedPath(SharedFitter(summary, engine, rng), bandwidth)
         best = path.best(report)
     return Exploration(frame, summary, path, best, False)
 

@@ -175,7 +175,7 @@ def settle_k(
     if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
         return tree, support
     cuts = wanted_cuts(tree, k, rare)
-    tree = tree_of(dataclasses.replace(choice.found, kept=Kept(cuts)), table, summary, context)
+    tree = tree_of(dataclasses.replace(choice.found, kept=Kept(cuts)), table, summary, settings)
     return tree, with_rare_groups(support, rare, tree, cuts)
 
 

@@ -4,17 +4,16 @@ import dataclasses
 import warnings
 
 from jmcm.coordinates.projection import Projector
-from jmcm.density.growth.evidence import Evidence, examine_rows, thinned
-from jmcm.density.growth.rounds import Examine, Grower
-from jmcm.density.local.mixture import LocalMixture
-from jmcm.density.neighbourhoods import MOST_DENSE
+from jmcm.density.local import LocalMixture
 from jmcm.density.placed import PlacedMixture
 from jmcm.exceptions import ClusteringWarning
+from jmcm.mixtures.growth.evidence import Evidence, examine_rows, thinned
+from jmcm.mixtures.growth.rounds import Examine, Grower
 from jmcm.pipeline.exploration import Exploration, Grow, Grown
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.sample import Sample
-from jmcm.summary.summary import Summary
+from jmcm.summary.summary import FINEST_SHARE, Summary
 
 
 def examiner(projector: Projector, sample: Sample, like: Summary, context: FitContext) -> Examine:
@@ -40,7 +39,7 @@ def grow_mixture(
             start, report
         )
         fit, evidence = growth.fit, growth.evidence
-        size = settings.summary_size * max(fit.n_components, MOST_DENSE) // MOST_DENSE
+        size = int(settings.summary_size * max(fit.n_components * FINEST_SHARE, 1))
         summary = thinned(evidence, growth.owners, fit.mixture.scaled().as_local(), size, rng)
     if growth.limit:
         warnings.warn(

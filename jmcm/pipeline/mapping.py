@@ -10,13 +10,13 @@ from scipy.sparse import coo_array, csr_array
 from jmcm._types import record
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
+from jmcm.core.landscape import find_landscape, plan_landscape
 from jmcm.density.background import find_background
-from jmcm.density.local.ridgeline import ridgeline_lows
 from jmcm.density.neighbourhoods import Members
-from jmcm.density.overlap import component_overlap
 from jmcm.density.placed import AnyMixture, PlacedMixture
 from jmcm.density.shared.ties import tie_points
 from jmcm.device.precision import working_eps
+from jmcm.device.programs import launch
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.forest import Sampling
 from jmcm.hierarchy.losses import LossTable, join_cells, truncation_levels
@@ -25,16 +25,18 @@ from jmcm.hierarchy.order import Kept
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MOST_MIXTURE_MODES, basins_of, certainty_for
 from jmcm.labels.locating import Located, locate_rows, mixture_objective
+from jmcm.mixtures.fitter import Fitter
+from jmcm.mixtures.graph import Surveyed, graph_of, shared_rows
 from jmcm.morse.graph import RESOLVED_NATS, GraphSearch, ModeGraph
 from jmcm.morse.modes import ModeSet, converged
 from jmcm.morse.newton import SHORT_WALK, Search
-from jmcm.pipeline.settings import FitContext
+from jmcm.morse.objective import modal_em_limits
+from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.progress import Report, silent
 from jmcm.rows.source import Source
 from jmcm.summary.summary import Summary
 
 _CLIMBING_TOGETHER = 10  # rows, so that a few on a border say little about it
-_TOUCHING = 0.02  # of the lighter component's rows
 _BACKGROUND_WORTH = 0.01  # not zero, so that a tree of the background is still there to cut
 
 
@@ -61,37 +63,57 @@ class MixtureMap:
         return Sampling(overlap, *weights, self.foreground, self.shows_voids)
 
 
+def _warn_of_unconfirmed_modes() -> None:
+    warnings.warn(
+        "Newton's method could not confirm some modes at this precision, so the highest "
+        "points that it reached stand in for them. Enabling jax_enable_x64 may help.",
+        ClusteringWarning,
+        stacklevel=2,
+    )
+
+
 def _accept_tops(_starts: np.ndarray, ends: Search) -> tuple[Search, np.ndarray, np.ndarray]:
     """A mixture is smooth and bounded, so only rounding can stop a walk short of its mode."""
     # Far from all rows, rounding can hold an ascent on the saddle that it started from.
     genuine = converged(ends) | (ends.log_density * working_eps() > -RESOLVED_NATS)
     if (genuine & ~converged(ends)).any():
-        warnings.warn(
-            "Newton's method could not confirm some modes at this precision, so the highest "
-            "points that it reached stand in for them. Enabling jax_enable_x64 may help.",
-            ClusteringWarning,
-            stacklevel=2,
-        )
+        _warn_of_unconfirmed_modes()
     return ends, genuine, np.zeros(len(ends.point), bool)
 
 
-def _graph_as_the_paper_does(
-    placed: PlacedMixture, search: GraphSearch, rng: np.random.Generator
-) -> ModeGraph:
+def _as_the_paper_does(placed: PlacedMixture, summary: Summary, context: FitContext) -> Surveyed:
+    """Climb from every row, and search from random starts until the paper's rule says to stop."""
+    objective, centres = (
+        mixture_objective(placed, context.settings.step_size),
+        np.asarray(placed.local.centres),
+    )
+    modes = ModeSet(objective, summary.n_features, _accept_tops, MOST_MIXTURE_MODES)
+    with context.timing("modes"):
+        component_modes = modes.assign(centres)
+        modes.assign(summary.points / placed.mixture.scales)
+        modes.refuse_if_full()
+    search = GraphSearch(modes, centres)
     search.walk_from(tie_points(placed), SHORT_WALK)
     search.walk_across_gaps()
-    return search.graph(search.search_at_random(rng))
+    graph = search.graph(search.search_at_random(context.rng))
+    # A centre that reached no mode joins the last.
+    return Surveyed(graph, component_modes % len(graph.modes), True)
 
 
-def _graph_from_ridgelines(
-    placed: PlacedMixture, search: GraphSearch, modes: np.ndarray, overlap: coo_array
-) -> ModeGraph:
-    """``overlap`` is in shares of the whole weight."""
-    search.walk_from(ridgeline_lows(placed.local, placed.members, modes, overlap), SHORT_WALK)
-    pairs, weights = np.column_stack(overlap.coords), np.exp(placed.local.log_weights)
-    touching = modes[pairs[overlap.data > _TOUCHING * weights[pairs].min(axis=1)]]
-    search.walk_across_gaps(np.unique(touching[touching[:, 0] < touching[:, 1]], axis=0))
-    return search.graph(search.connected())
+def _surveyed(placed: PlacedMixture, context: FitContext) -> Surveyed:
+    wide, engine = placed.widened, context.engine
+    plan = plan_landscape(engine.memory, wide.slots, wide.width, wide.index is not None)
+    given = (
+        wide.local.padded(wide.slots),
+        wide.index,
+        modal_em_limits(context.settings.step_size),
+        placed.width,
+    )
+    with context.timing("modes"):
+        found = engine.fetch(
+            launch(find_landscape, (plan,), *engine.share(given), quick=plan.quick)
+        )
+    return graph_of(found, placed.local, np.arange(len(placed.members)))
 
 
 def map_mixture(
@@ -106,33 +128,39 @@ def map_mixture(
 
     A grown mixture comes with the ``evidence`` that it was fitted on.
     """
-    settings, evidence = context.settings, evidence or summary
-    placed = PlacedMixture.of(mixture, context.engine, indexing=not settings.papers_mixture)
-    objective, centres = (
-        mixture_objective(placed, settings.step_size),
-        np.asarray(placed.local.centres),
-    )
-    modes = ModeSet(objective, summary.n_features, _accept_tops, MOST_MIXTURE_MODES)
-    with context.timing("modes"):
-        report(0, f"the modes of {len(centres):,} components")
-        component_modes = modes.assign(centres)
-        if settings.papers_mixture:
-            modes.assign(summary.points / mixture.scales)
-        modes.refuse_if_full()
+    papers, evidence, engine = context.settings.papers_mixture, evidence or summary, context.engine
+    placed, count = PlacedMixture.of(mixture, engine, indexing=not papers), len(mixture.centres)
+    report(0, f"the modes and saddles of {count:,} components")
     with context.timing("saddles"):
-        report(0.3, f"the saddles between {len(modes):,} modes")
         scaled = dataclasses.replace(evidence, points=evidence.points / mixture.scales)
-        overlap, each = component_overlap(placed, scaled, shared)
-        search = GraphSearch(modes, centres)
-        if settings.papers_mixture:
-            graph = _graph_as_the_paper_does(placed, search, context.rng)
-        else:
-            shares = overlap / evidence.weights.sum()
-            graph = _graph_from_ridgelines(placed, search, component_modes, shares)
+        fitter = Fitter(scaled, placed.local.periods, engine, padded_axes=evidence is summary)
+        overlaps = fitter.overlaps(placed.local, shared)
+        found = (
+            _as_the_paper_does(placed, summary, context) if papers else _surveyed(placed, context)
+        )
+        sharing = shared_rows(engine.fetch(overlaps), np.arange(count), evidence)
+    if not found.confirmed:
+        _warn_of_unconfirmed_modes()
     background = find_background(placed, summary, thorough=False)
     worth = np.where(background.foreground_weights > 0, 1, _BACKGROUND_WORTH)
-    weights, count = np.exp(mixture.log_weights), len(graph.modes)
-    owners = component_modes % count  # a centre that reached no mode joins the last
+    return map_of(mixture, placed.members, found, *sharing, worth, evidence)
+
+
+def map_of(
+    mixture: AnyMixture,
+    members: Members,
+    found: Surveyed,
+    overlap: coo_array,
+    each: np.ndarray,
+    worth: np.ndarray,
+    evidence: Summary,
+) -> MixtureMap:
+    """Add up by mode the components' overlaps, their weights of one observation, and their worth."""
+    weights, owners, count = (
+        np.exp(mixture.log_weights),
+        found.component_modes,
+        len(found.graph.modes),
+    )
 
     def by_mode(values: np.ndarray, if_empty: float) -> np.ndarray:
         sums, mass = (np.bincount(owners, w, count) for w in (weights * values, weights))
@@ -142,17 +170,17 @@ def map_mixture(
     between = (membership.T @ overlap @ membership).tocoo()
     return MixtureMap(
         mixture=mixture,
-        neighbours=placed.members,
-        graph=graph,
+        neighbours=members,
+        graph=found.graph,
         component_modes=owners,
         sharing=np.stack(between.coords),
-        overlap=between.data / (_CLIMBING_TOGETHER if summary.climbed else 1),
+        overlap=between.data / (_CLIMBING_TOGETHER if evidence.climbed else 1),
         observation_weights=by_mode(
             np.minimum(each, evidence.heaviest_observation), evidence.observation_weight
         ),
         observation_weight=evidence.observation_weight,
         foreground=by_mode(worth, 1),
-        shows_voids=not summary.climbed,  # The climb digs its own.
+        shows_voids=not evidence.climbed,  # The climb digs its own.
     )
 
 
@@ -175,32 +203,17 @@ def merge_rows(
     with context.timing("merging"):
         assert located.cells is not None
         table = LossTable.of_cells(levels, join_cells(context.hosts.gather(*located.cells)))
-    return tree_of(found, table, summary, context), table, located
+        return tree_of(found, table, summary, settings), table, located
 
 
-def tree_of(
-    found: MixtureMap, table: LossTable, summary: Summary, context: FitContext
-) -> MergeTree:
-    settings, graph = context.settings, found.graph
-    with context.timing("merging"):
-        sizes = table.sizes(len(graph.modes))
-        min_size = minimum_size(
-            settings.min_cluster_size,
-            sizes,
-            summary.row_weight,
-            summary.climbed,
-            settings.papers_mixture,
-        )
-        return merge_modes(
-            graph.mode_log_density,
-            graph.adjacency,
-            graph.saddle_log_density,
-            table,
-            found.sampling,
-            min_size,
-            settings.merge_order == "loss",
-            found.kept,
-        )
+def tree_of(found: MixtureMap, table: LossTable, summary: Summary, settings: Settings) -> MergeTree:
+    graph, kind = found.graph, (summary.climbed, settings.papers_mixture)
+    sizes = table.sizes(len(graph.modes))
+    min_size = minimum_size(settings.min_cluster_size, sizes, summary.row_weight, *kind)
+    links, by_loss = (graph.adjacency, graph.saddle_log_density), settings.merge_order == "loss"
+    return merge_modes(
+        graph.mode_log_density, *links, table, found.sampling, min_size, by_loss, found.kept
+    )
 
 
 def merge_summary(

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from jmcm.density.candidate import Candidate
-from jmcm.density.local.path import MOST_FINER
+from jmcm.density.shared.path import SharedPath
 from jmcm.hierarchy.order import Kept
+from jmcm.mixtures.fitter import Fitter
+from jmcm.mixtures.growth.halving import MOST_HALVED, ever_finer
 from jmcm.pipeline.exploration import Exploration
 from jmcm.pipeline.mapping import map_mixture
 from jmcm.pipeline.settings import FitContext
@@ -36,16 +38,22 @@ def refined(
 ) -> tuple[Start, dict[Candidate, int]]:
     """Return the coarsest mixture that has k clusters, and the modes in each that was tried."""
     k, tried = context.settings.n_clusters or 1, [coarse]
-    grown = coarse.fit.n_components if summary is not search.summary or search.cut_short else 0
 
     def wanting(start: Start) -> bool:
         large, occupied = start.tree.n_large, start.tree.n_occupied
         few = occupied < k or (large <= _MOSTLY_LARGE * k and occupied < _AMPLE_MODES * k)
-        return few and start.fit.n_components <= MOST_FINER
+        return few and start.fit.n_components <= MOST_HALVED
 
     if context.settings.bandwidth == "auto" and wanting(coarse):
-        for fit in (fit for fit in search.path.finer(search.best) if fit.n_components > grown):
-            found = map_mixture(fit.mixture, fit.shared, summary, context, search.summary, report)
+        if isinstance(search.path, SharedPath):
+            finer = search.path.finer(search.best)
+        else:
+            fitter = Fitter(
+                summary, search.frame.periods, context.engine, not context.settings.decorrelate
+            )
+            finer = ever_finer(fitter, coarse.fit, context.rng)
+        for fit in finer:
+            found = map_mixture(fit.mixture, fit.shared, summary, context, report=report)
             tried.append(Start.of(fit, found, summary, context))
             if not wanting(tried[-1]):
                 break

@@ -10,8 +10,7 @@ import optax
 
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
-from jmcm.density.growth.evidence import Evidence
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.placed import AnyMixture, PlacedMixture
 from jmcm.density.refine import refine_mixture
 from jmcm.device.hosts import Hosts
@@ -19,6 +18,7 @@ from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.labels.labeller import Labeller
+from jmcm.mixtures.growth.evidence import Evidence
 from jmcm.pipeline.anchors import pooled_embedding, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
 from jmcm.pipeline.exploration import Exploration, Grow, Grown
@@ -70,7 +70,7 @@ def add_rows(
         _warn_if_unseen(fitted.frame, sample)
         batch = summarise_in(fitted.frame, source, sample, context)
         pooled = pool(fitted.summary, batch)
-        summary = compress(pooled, settings.summary_size, context.rng)
+        summary = compress(pooled, settings.summary_size, context.rng, context.engine)
     # Gradient steps move components but add none, so a new group needs a new search.
     due = summary.weights.sum() >= _GROWTH * fitted.weight_at_search
     outgrown = len(summary.points) < len(pooled.points)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.density.placed import PlacedMixture
 from jmcm.device.engine import Engine
 from jmcm.estimator import MCM

@@ -72,6 +72,12 @@ def lottery_number(row: Shaped[Array, " D"], seed: UInt32[Array, ""]) -> Scalar:
     return (key.astype(jnp.float32) + 1) / 2.0**32
 
 
+def lottery_numbers(key: UInt32[Array, " 2"], count: int) -> Float[Array, " count"]:
+    """Return numbers in [0, 1) from a key's data. JAX's own generator is slow to compile."""
+    words = _mix(_mix(key[0] + jnp.arange(count, dtype=jnp.uint32)) ^ key[1])
+    return (words >> 9).astype(jnp.float32) / 2.0**23
+
+
 def as_words(rows: np.ndarray) -> UInt32[np.ndarray, "n words"]:
     """Return the bits of wide numbers in a type that any device holds, without a copy if it can."""
     return np.ascontiguousarray(rows, np.float64).view(np.uint32)

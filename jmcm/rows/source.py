@@ -14,7 +14,8 @@ from scipy import sparse
 from jmcm._types import AnyArray, PyTree, Weights
 from jmcm.device.engine import Engine
 from jmcm.device.padding import capacity, pad
-from jmcm.device.plan import Plan
+from jmcm.device.plan import FEW_ROWS, Plan
+from jmcm.device.programs import launch
 from jmcm.progress import progress_bar
 
 _HOST_SLAB_VALUES = 1 << 20
@@ -26,6 +27,8 @@ PADDING = -1.0
 
 Block = tuple[Shaped[Array, "n D"], Float[Array, " n"]]
 """Rows on the devices, and their weights over ``Source.heaviest``."""
+
+_Stage = Callable[[np.ndarray], np.ndarray]
 
 Slab = tuple[slice, Block, Array | bool]
 """The position of a block, the block, and whether it is finite."""
@@ -51,6 +54,10 @@ class Source:
 
     def __len__(self) -> int:
         return self.rows.shape[0]
+
+    @property
+    def on_device(self) -> bool:
+        return isinstance(self.rows, jax.Array)
 
     @property
     def is_wide_sparse(self) -> bool:
@@ -85,7 +92,8 @@ class Source:
                 if self.rows.flags.c_contiguous
                 else self.rows[index]
             )
-        return _gather(self.rows, engine.share(pad(index, capacity(len(index), 1024), 0)))
+        padded = engine.share(pad(index, capacity(len(index), 1024), 0))
+        return launch(_gather, (), self.rows, padded, quick=False)
 
     def take(self, index: np.ndarray, engine: Engine) -> Float[np.ndarray, "n D"]:
         """Bring a few rows to the host."""
@@ -112,16 +120,16 @@ class Source:
                 bar.update(rows.shape[0])
 
     def blocks(
-        self, engine: Engine, plan: Plan, stage: Callable[[np.ndarray], np.ndarray]
+        self, engine: Engine, plan: Plan, stage: _Stage, always: bool = False
     ) -> Iterator[Slab]:
-        """Put each slab on the devices. ``stage`` prepares rows of a type that they cannot hold."""
+        """Put each slab on the devices. ``stage`` prepares rows ``always``, or if they must be."""
         length, heaviest = plan.rows * engine.n_devices, self.heaviest
         whole: Array | None = None  # the weights of any full slab, if all rows weigh the same
         for start in range(0, len(self), length):
             where = slice(start, min(start + length, len(self)))
             if whole is None or self.weights is not None or where.stop - start < length:
                 whole = engine.split(pad(self.weights_of(where) / heaviest, length, PADDING))
-            rows, finite = self._on_device(where, length, engine, stage)
+            rows, finite = self._on_device(where, length, engine, stage, always)
             yield where, (rows, whole), finite
 
     def stream(
@@ -148,25 +156,29 @@ class Source:
             return self.rows[where].toarray()
         if isinstance(self.rows, np.ndarray):
             return np.asarray(self.rows[where])
-        whole = len(range(len(self))[where]) == len(self)
-        rows = jax.device_get(self.rows if whole else self.rows[where])
+        # Slicing on the device would compile, and JAX keeps the host's copy of a whole array.
+        few = len(self) <= FEW_ROWS
+        rows = jax.device_get(self.rows)[where] if few else jax.device_get(self.rows[where])
         return rows.astype(np.float32) if rows.dtype.kind == "V" else rows
 
     def _on_device(
-        self, where: slice, length: int, engine: Engine, stage: Callable[[np.ndarray], np.ndarray]
+        self, where: slice, length: int, engine: Engine, stage: _Stage, always: bool
     ) -> tuple[Array, Array | bool]:
         """Return a padded slab on the devices, and whether it is finite."""
         rows: AnyArray
-        if isinstance(self.rows, jax.Array):
+        if self.on_device and not always:
             rows = engine.slab(self.rows, where.start, length)
-        elif fits_device(self.rows):
+        elif fits_device(self.rows) and not always:
             rows = pad(self._on_host(where), length)
         else:
             slab = self._on_host(where)
             self._refuse_unless_finite(slab, where.start)
             return engine.put(pad(stage(slab), length), split=True), True
         placed = engine.put(rows, split=True)
-        return placed, self.checked or _all_finite(placed)
+        if not self.on_device:
+            self._refuse_unless_finite(np.asarray(rows), where.start)
+            return placed, True
+        return placed, self.checked or launch(_all_finite, (), placed, quick=False)
 
     def _refuse_unless_finite(self, slab: np.ndarray, start: int) -> None:
         if self.checked or slab.dtype.kind != "f":
@@ -199,11 +211,9 @@ def fits_device(rows: AnyArray) -> bool:
     return isinstance(rows, jax.Array) or narrow
 
 
-@jax.jit
 def _gather(rows: Array, index: Array) -> Array:
     return rows[index]
 
 
-@jax.jit
 def _all_finite(rows: Array) -> Array:
     return jnp.isfinite(rows).all()

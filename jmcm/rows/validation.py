@@ -50,6 +50,9 @@ _COUNT: _Rule = (_is_count, "an integer of at least 1")
 _OPTIONAL_COUNT: _Rule = (lambda v: v is None or _is_count(v), "None or an integer of at least 1")
 _RULES: dict[str, _Rule] = {
     "n_clusters": _OPTIONAL_COUNT,
+    "temperature": (lambda v: _is_number(v, 0), "a positive number"),
+    "n_components": (lambda v: v is None or _is_count(v, 1), "None or a static, positive integer"),
+    "max_clusters": (lambda v: _is_count(v, 1), "a static, positive integer"),
     "resolution": (lambda v: _is_number(v, 0), "a positive number"),
     "bandwidth": (
         lambda v: _is_word(v, "auto", "aicc") or _is_number(v, 0),

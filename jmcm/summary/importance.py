@@ -24,7 +24,7 @@ from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.summary.lottery import REMOTEST, calibrated, draw_by_importance
 from jmcm.summary.repeats import count_observations
-from jmcm.summary.seeding import Seeding
+from jmcm.summary.seeding import seeds_of
 from jmcm.summary.summary import Summary
 
 _CELLS = 32
@@ -40,8 +40,10 @@ class _Cells:
     slope: float
 
     @classmethod
-    def of(cls, points: Points, weights: Weights, rng: np.random.Generator) -> "_Cells":
-        seeds = points[Seeding(points, weights, rng).first(_CELLS)]
+    def of(
+        cls, points: Points, weights: Weights, rng: np.random.Generator, engine: Engine
+    ) -> "_Cells":
+        seeds = np.asarray(seeds_of(points, weights, _CELLS, rng, engine).centres)
         squares, shares = cdist(points, seeds, "sqeuclidean"), weights / weights.sum()
         sizes = np.bincount(squares.argmin(axis=1), shares, len(seeds))
         base = 1 - 2 * _FAVOUR + _FAVOUR / np.maximum(len(seeds) * sizes, 1e-9)
@@ -74,20 +76,26 @@ def summarise(
     points = frame.to_working(sample.rows, REMOTEST)
     summary = Summary(points, sample.weights, counts, rounding_variance(sample, frame), row_weight)
     if np.isinf(sample.cutoff):
-        return compress(summary, size, rng)
+        return compress(summary, size, rng, engine)
 
-    rater = engine.share(hosts.agree(_Cells.of(points, sample.weights, rng))), _CELLS, _CELLS
+    rater = (
+        engine.share(hosts.agree(_Cells.of(points, sample.weights, rng, engine))),
+        _CELLS,
+        _CELLS,
+    )
     projector = Projector(source, frame, engine)
     drawn = draw_by_importance("summarising", projector, rater, size, sample.heavy, rng, hosts)
     counts = np.ones(len(drawn.points))
     return dataclasses.replace(summary, points=drawn.points, weights=drawn.weights, counts=counts)
 
 
-def compress(summary: Summary, size: int, rng: np.random.Generator) -> Summary:
+def compress(summary: Summary, size: int, rng: np.random.Generator, engine: Engine) -> Summary:
     """Return a summary of at most ``size`` points, by priority sampling (Duffield et al. 2007)."""
     if len(summary.points) <= size:
         return summary
-    cell, importance = _Cells.of(summary.points, summary.weights, rng).on_host(summary.points)
+    cell, importance = _Cells.of(summary.points, summary.weights, rng, engine).on_host(
+        summary.points
+    )
     tickets = rng.uniform(size=len(cell)) / (importance * summary.weights)
     cutoff = np.partition(tickets, size)[size]
     kept = tickets < cutoff

@@ -33,14 +33,17 @@ def _lattice_neighbours(rows: Float[np.ndarray, "n D"]) -> np.ndarray | None:
     )
 
 
+def typical_weight(weights: Weights) -> float:
+    return float(np.minimum(weights, np.quantile(weights, _UNTRIMMED)).mean())
+
+
 def count_observations(sample: Sample) -> tuple[Weights, float]:
     """Return the independent observations in each row, and the weight of one typical row.
 
     On a lattice, neighbouring weights differ as Poisson counts do, which gives the weight of one
     observation: the quasi-Poisson dispersion Σ(w − w')² / Σ(w + w').
     """
-    weights = sample.weights
-    typical = float(np.minimum(weights, np.quantile(weights, _UNTRIMMED)).mean())
+    weights, typical = sample.weights, typical_weight(sample.weights)
     pairs = None if weights.min() == weights.max() else _lattice_neighbours(sample.rows)
     if pairs is None:
         return np.ones(len(weights)), typical

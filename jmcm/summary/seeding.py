@@ -1,67 +1,113 @@
 """Points that spread over the rows: greedy k-means++ (Arthur and Vassilvitskii 2007)."""
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int
 
-from jmcm._types import Points, Weights
+from jmcm._types import AnyArray, Points, Weights, record
+from jmcm.device.engine import Engine
+from jmcm.device.padding import axis_capacity, capacity, pad, row_capacity, widened
+from jmcm.device.precision import matmul
+from jmcm.device.programs import launch
+from jmcm.rows.hashing import lottery_numbers
 
-K_MEANS_STEPS = 3  # that settle the seeds
 _TRIALS = 4
+_RUN = 64  # rows; their padded number is a multiple of it
+_SPARE = 1.25  # the mean distance hardly notices the last few groups
+_QUICK_WORK = 1 << 22  # seeds times values
 
 
-class Seeding:
-    """A growing list of seeds, each prefix of which is a k-means++ start.
+@record
+class Seeds:
+    """Seeds in the first ``count`` slots, and each row's squared distance from its nearest."""
 
+    centres: Float[AnyArray, "slots d"]
+    count: Int[AnyArray, ""]
+    nearest: Float[Any, " n"]
+
+
+def new_key(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Return keys as data, which takes no program to make."""
+    return rng.integers(1 << 32, size=(*shape, 2), dtype=np.uint32)
+
+
+def _drawn(chances: Float[Array, "kinds n"], draws: Float[Array, "kinds t"]) -> Int[Array, " all"]:
+    """Draw rows by each kind of chance: first a run, and then a row in it, as long sums are slow."""
+
+    def place(chances: Array, draw: Array) -> tuple[Array, Array]:
+        running = jnp.cumsum(chances)
+        found = jnp.argmax(running > draw * running[-1])
+        rest = (running[found] - draw * running[-1]) / jnp.maximum(chances[found], 1e-37)
+        return found, jnp.clip(rest, 0, 0.999)
+
+    def draw_one(runs: Array, draw: Array) -> Array:
+        run, rest = place(runs.sum(axis=1), draw)
+        return run * _RUN + place(runs[run], rest)[0]
+
+    return jax.vmap(jax.vmap(draw_one, (None, 0)))(
+        chances.reshape(len(chances), -1, _RUN), draws
+    ).ravel()
+
+
+def choose_seeds(
+    slots: int,
+    key: Array,
+    points: Float[Array, "n d"],
+    weights: Float[Array, " n"],
+    count: Array,
+    enough: Array | float = 0.0,
+    given: Seeds | None = None,
+) -> Seeds:
+    """Choose up to ``count`` rows; fewer if their mean squared distance is soon near ``enough``.
+
+    Any ``given`` seeds come first.
     Squared distance ignores tight groups beside a wide one, so every fourth seed is the trial
     that most lowers the *log* of the distances, with half of the trials drawn by weight alone.
     """
+    columns, by_weight = points.T, np.array([[True], [False]])
+    draws = lottery_numbers(key, slots * _TRIALS).reshape(slots, 2, _TRIALS // 2)
 
-    def __init__(self, points: Points, weights: Weights, rng: np.random.Generator) -> None:
-        self.points, self.weights, self.rng = points, weights / weights.sum(), rng
-        squares = np.einsum("nd,nd->n", points, points)[:, None]
-        self.left = np.hstack([-2 * points, squares, np.ones_like(squares)])
-        self.right = np.hstack([points, np.ones_like(squares), squares]).T.copy()
-        self.chosen = self._draw(self.weights, 1).tolist()
-        self.nearest = self._distances(np.array(self.chosen))[0]
-        self.nearest[self.chosen] = 0
+    def add(state: tuple[Seeds, Array]) -> tuple[Seeds, Array]:
+        (seeds, count), nearest = state, state[0].nearest[None]
+        scale_free = seeds.count % _TRIALS == 0
+        chances = jnp.where(scale_free & by_weight, jnp.sign(nearest), nearest) * weights[None]
+        trials = points[_drawn(chances, draws[seeds.count])]
+        if given is not None:
+            trials = jnp.where(seeds.count < given.count, given.centres[seeds.count][None], trials)
+        after = jnp.minimum(jnp.sum((columns[None] - trials[..., None]) ** 2, axis=1), nearest)
+        costs = jax.lax.cond(
+            scale_free, lambda: jnp.log(jnp.where(after > 0, after, nearest) + 1e-30), lambda: after
+        )
+        best = jnp.argmin(matmul(costs, weights))
+        seeds = Seeds(seeds.centres.at[seeds.count].set(trials[best]), seeds.count + 1, after[best])
+        close = matmul(seeds.nearest, weights) <= enough
+        spare = jnp.ceil(_SPARE * seeds.count).astype(count.dtype)
+        return seeds, jnp.where(close, jnp.minimum(count, spare), count)
 
-    def first(self, count: int) -> Int[np.ndarray, " l"]:
-        """Return the positions of ``count`` seeds, or of fewer if every point is one."""
-        while len(self.chosen) < count and self.nearest.any():
-            self._add()
-        return np.array(self.chosen[:count])
+    def wanted(state: tuple[Seeds, Array]) -> Array:
+        return (state[0].count < state[1]) & jnp.any(state[0].nearest * weights > 0)
 
-    def reaching(self, far: float, most: int) -> Int[np.ndarray, " l"]:
-        """Add a seed wherever it reaches two points that no other does, and return all the seeds.
+    centres = jnp.zeros((slots, points.shape[1]), points.dtype)
+    first = Seeds(centres, jnp.zeros_like(count), jnp.full_like(weights, 1e30))
+    return jax.lax.while_loop(wanted, add, (first, count))[0]
 
-        A seed reaches to a squared distance of ``far``.
-        """
-        for point in np.argsort(-self.nearest)[: np.sum(self.nearest > far)]:
-            if self.nearest[point] > far and len(self.chosen) < most:
-                distances = self._distances(point[None])[0]
-                if np.sum((distances < far) & (self.nearest > far)) > 1:
-                    self._keep(point, np.minimum(distances, self.nearest))
-        return np.array(self.chosen)
 
-    def _draw(self, chances: Weights, count: int) -> np.ndarray:
-        running = np.cumsum(chances)
-        return np.searchsorted(running, self.rng.uniform(size=count) * running[-1])
-
-    def _distances(self, seeds: np.ndarray) -> np.ndarray:
-        return np.maximum(self.left[seeds] @ self.right, 1e-30)
-
-    def _add(self) -> None:
-        scale_free = len(self.chosen) % _TRIALS == 0
-        trials = self._draw(self.weights * self.nearest, _TRIALS)
-        if scale_free:
-            trials[::2] = self._draw(self.weights * (self.nearest > 0), _TRIALS // 2)
-        after = np.minimum(self._distances(trials), self.nearest)
-        if scale_free:
-            after[np.arange(_TRIALS), trials] = self.nearest[trials]
-        best = np.argmin((np.log(after + 1e-30) if scale_free else after) @ self.weights)
-        self._keep(trials[best], after[best])
-
-    def _keep(self, seed: int, nearest: np.ndarray) -> None:
-        self.chosen.append(int(seed))
-        self.nearest = nearest
-        self.nearest[seed] = 0
+def seeds_of(
+    points: Points,
+    weights: Weights,
+    count: int,
+    rng: np.random.Generator,
+    engine: Engine,
+    enough: float = 0.0,
+) -> Seeds:
+    """Run ``choose_seeds`` on rows of the host."""
+    (n, d), length = points.shape, row_capacity(len(points))
+    padded = widened(pad(points, length), axis_capacity(d)), pad(weights / weights.sum(), length, 0)
+    arguments = engine.share((new_key(rng), *padded, count, enough))
+    quick = engine.memory is None and count * padded[0].size <= _QUICK_WORK
+    found = engine.fetch(launch(choose_seeds, (capacity(count),), *arguments, quick=quick))
+    centres = found.centres[: found.count, :d].astype(float)
+    return Seeds(centres, found.count, found.nearest[:n].astype(float))

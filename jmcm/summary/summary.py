@@ -6,7 +6,9 @@ from jaxtyping import Float
 from jmcm._types import Points, Weights, record
 from jmcm.device.precision import finest_scale
 
-_HEAVIEST_OBSERVATION = 20  # times the mean
+HEAVIEST_OBSERVATION = 20  # times the mean
+FINEST_SHARE = 1 / 256
+"""Of the weight: a summary of the usual size holds too few rows of a lighter group to judge it."""
 
 
 @record
@@ -36,7 +38,7 @@ class Summary:
     @property
     def heaviest_observation(self) -> float:
         """Caps an observation's weight, or one value that many rows share would count as noise."""
-        return _HEAVIEST_OBSERVATION * float(self.weights.sum() / self.counts.sum())
+        return HEAVIEST_OBSERVATION * float(self.weights.sum() / self.counts.sum())
 
     @property
     def observation_weight(self) -> float:

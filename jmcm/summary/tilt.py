@@ -4,13 +4,13 @@ k-means and diagonal covariances both miss groups that lie side by side across a
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from jmcm.coordinates.choice import ROWS_PER_DIMENSION
-from jmcm.summary.seeding import K_MEANS_STEPS, Seeding
 from jmcm.summary.summary import Summary
 
 # In nats per row for each axis after the first; in two dimensions, a correlation of 0.74.
@@ -22,17 +22,13 @@ _MOST_STRETCH = 30
 _Matrix = Float[np.ndarray, "d d"]
 
 
-def tilt_of_cells(summary: Summary, rng: np.random.Generator) -> _Matrix | None:
+def tilt_of_cells(summary: Summary, k_means: Callable[[int], np.ndarray]) -> _Matrix | None:
     """Return axes that make the points round within a few cells of k-means, if that pays."""
     points, shares, d = summary.points, summary.weights / summary.weights.sum(), summary.n_features
     if d == 1 or len(points) < _CELLS + ROWS_PER_DIMENSION * d:
         return None
-    centres = points[Seeding(points, shares, rng).first(_CELLS)]
-    for _ in range(K_MEANS_STEPS):
-        cell = cdist(points, centres, "sqeuclidean").argmin(axis=1)
-        members = (cell == np.arange(len(centres))[:, None]) * shares
-        centres = members @ points / np.maximum(members.sum(axis=1, keepdims=True), 1e-300)
-    gaps = points - centres[cell]
+    centres = k_means(_CELLS)
+    gaps = points - centres[cdist(points, centres, "sqeuclidean").argmin(axis=1)]
     # Only directions count, or one wide group or a few outliers would decide.
     squares = np.einsum("ni,ni->n", gaps, gaps)
     scatter = gaps.T * (shares / np.maximum(squares / (np.median(squares) + 1e-300), 1)) @ gaps

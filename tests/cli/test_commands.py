@@ -206,7 +206,7 @@ def test_a_large_file_is_written_back_as_it_was(run, tmp_path):
 def test_the_command_keeps_compiled_code_where_it_can(tmp_path):
     code = (
         "import os, sys; os.environ.pop('JAX_COMPILATION_CACHE_DIR');"
-        "from jmcm.cli.startup import prepare_jax; prepare_jax(sys.argv[1] == 'on', []);"
+        "from jmcm.cli.startup import prepare_jax; prepare_jax(sys.argv[1] == 'on');"
         "import jax;"
         "jax.jit(lambda x: x + 1)(1).block_until_ready()"
     )

@@ -5,8 +5,12 @@ import pytest
 
 import jmcm
 from benchmarks import data
-from jmcm.density.growth import rounds
+from jmcm.mixtures.growth import rounds
 from tests.helpers import ari, groups
+
+
+def n_components(est):
+    return np.isfinite(est.model_.mixture.log_weights).sum()
 
 
 def f1_of_rare_types(y, labels):
@@ -79,7 +83,7 @@ def test_more_rows_of_one_group_are_still_one_cluster(kind):
 
 def test_one_gaussian_gains_no_components():
     est = jmcm.MCM().fit(data.unimodal("gaussian", 400_000, 8, seed=0).astype(np.float32))
-    assert est.n_clusters_ == 1 and len(est.model_.mixture.centres) <= 8
+    assert est.n_clusters_ == 1 and n_components(est) <= 8
 
 
 @pytest.mark.slow
@@ -93,7 +97,7 @@ def test_hundreds_of_groups_are_all_found(crowded):
 def test_neighbourhoods_answer_as_the_whole_mixture_does(crowded, tmp_path):
     X, _, est = crowded
     rows, model = X[::300], est.model_
-    assert est._state.neighbours.shape == (len(model.mixture.centres), 32)
+    assert est._state.neighbours.shape == (n_components(est), 32)
     whole = model.replace(index=None)
     np.testing.assert_allclose(est.score_samples(rows), whole.log_density(rows), atol=1e-3)
     np.testing.assert_allclose(est.predict_proba(rows), whole.predict_proba(rows), atol=1e-3)
@@ -112,14 +116,14 @@ def test_a_limit_that_ends_growth_is_reported(crowded, monkeypatch, limit, value
     with pytest.warns(jmcm.ClusteringWarning) as caught:
         est = jmcm.MCM().fit(crowded[0])
     assert any(f"growing at the limit of {words}" in str(each.message) for each in caught)
-    assert len(est.model_.mixture.centres) <= (value if limit == "MOST_COMPONENTS" else 512)
+    assert n_components(est) <= (value if limit == "MOST_COMPONENTS" else 512)
 
 
 @pytest.mark.slow
 def test_a_thin_curve_is_not_halved_for_ever():
     turns = np.random.default_rng(0).uniform(0, 5, 150_000)
     est = jmcm.MCM(1).fit(np.column_stack([np.cos(turns), np.sin(turns)]).astype(np.float32))
-    assert len(est.model_.mixture.centres) <= 1024
+    assert n_components(est) <= 1024
 
 
 @pytest.mark.slow

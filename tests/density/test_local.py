@@ -1,5 +1,7 @@
 """The mixture with a covariance for each component."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ from scipy.stats import multivariate_normal
 
 import jmcm
 from benchmarks import data, families
-from jmcm.density.local import fit
+from jmcm.core.em import Options
+from jmcm.mixtures import fitter
 from tests.helpers import ari, groups, x64
 
 
@@ -91,7 +94,7 @@ def test_a_bandwidth_contradicts_local_covariances(blobs):
 
 
 def test_an_unconverged_fit_warns(monkeypatch, blobs):
-    monkeypatch.setattr(fit, "_SETTLED", -1)
+    monkeypatch.setattr(fitter, "Options", functools.partial(Options, settled=-1.0))
     with pytest.warns(jmcm.ClusteringWarning, match="still improving"):
         jmcm.MCM(2).fit(blobs[0])
 

@@ -15,14 +15,13 @@ import jmcm
 from benchmarks import data
 from benchmarks.accelerators import MEMORY, pretending
 from jmcm import progress
-from jmcm.density.growth import improving, trials
-from jmcm.density.local import fit as local_fit
-from jmcm.density.local.em import Layout, Moments, Options, em_kernel
+from jmcm.core.em import Moments, Options, run_em
 from jmcm.density.shared import fit as shared_fit
-from jmcm.device import engine
+from jmcm.device import engine, programs
 from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import capacity
 from jmcm.device.plan import plan_work
+from jmcm.mixtures.fitter import Fitter
 from jmcm.pipeline import streaming
 from jmcm.summary.summary import Summary
 from tests.helpers import compilations, groups, two_blobs, x64
@@ -47,31 +46,34 @@ def use_every_kernel():
 def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
     calls = {}
 
-    def record(module, name):
-        kernel = getattr(module, name)
-
-        def recording(*args, **kwargs):
-            # A kernel that runs inside another is lowered with it.
-            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
-                inner = args[0] if name == "_run_block" else name
-                form = str(jax.tree.structure(args[3:] if name == "_run_block" else args[1:]))
-                calls[inner, form, kwargs.get("wide", getattr(args[0], "exact", None))] = (
-                    kernel,
-                    args,
-                    kwargs,
-                )
+    def recording(name, kernel):
+        def run(*args, **kwargs):
+            calls[name, str(jax.tree.structure(args)), kwargs.get("wide")] = kernel, args, kwargs
             return kernel(*args, **kwargs)
 
-        monkeypatch.setattr(module, name, recording)
+        return run
 
-    record(engine, "_run_block")
-    record(shared_fit, "propose_kernel")
-    record(shared_fit, "improve_kernel")
-    record(local_fit, "em_kernel")
-    record(improving, "em_kernel")
-    record(improving, "draw_owners")
-    record(trials, "em_kernel")
-    record(streaming, "refine_mixture")
+    def program(function, static, _quick, _shapes):
+        # A CPU's options would mean nothing to another platform.
+        plain = jax.jit(functools.partial(function, *static))
+        name = (
+            static[0]
+            if function is engine.on_devices
+            else (function, getattr(static and static[0], "exact", None))
+        )
+        own = original(function, static, _quick, _shapes)
+        return lambda *args: (
+            calls.update({(name, str(jax.tree.structure(args))): (plain, args, {})}) or own(*args)
+        )
+
+    original = programs._program
+    monkeypatch.setattr(programs, "_program", program)
+    for module, name in (
+        (shared_fit, "propose_kernel"),
+        (shared_fit, "improve_kernel"),
+        (streaming, "refine_mixture"),
+    ):
+        monkeypatch.setattr(module, name, recording(name, getattr(module, name)))
     with x64(False):
         for est in use_every_kernel():
             rows = np.zeros((8, est.n_features_in_), np.float32)
@@ -141,12 +143,11 @@ def test_em_with_many_wide_components_keeps_to_the_memory_plan(periods):
     points = np.random.default_rng(0).uniform(size=(32_768, 32))
     ones, local = np.ones(len(points)), engine.Engine.local(1)
     summary = Summary(points, ones, ones, np.zeros(32), 1.0)
-    fitter = local_fit.LocalFitter(summary, periods, False, local)
-    slots, tiling = fitter._tiled(points[:1024])
-    start = Moments.exactly(ones[:1024], points[:1024], np.tile(np.eye(32), (1024, 1, 1)), slots)
-    rest = local.share((start, np.zeros(2, bool), Options(1.0, False)))
-    layout = Layout.of(tiling, fitter.points, True, local)
-    program = em_kernel.lower(layout, fitter.points, tiling, *rest).compile()
+    fitter, spheres = Fitter(summary, periods, local), np.tile(np.eye(32), (1024, 1, 1))
+    fitter.exact = True
+    tiling = fitter.near(jmcm.LocalMixture(points[:1024], 0 * ones[:1024], spheres, periods))
+    rest = local.share((Moments.exactly(ones[:1024], points[:1024], spheres, 1024), Options()))
+    program = jax.jit(run_em, static_argnums=0).lower(*fitter.place(tiling), *rest).compile()
     assert program.memory_analysis().temp_size_in_bytes < 200e6
 
 
@@ -183,7 +184,8 @@ def test_a_large_kde_is_planned_within_the_memory_of_the_device():
     density = jmcm.Mixture(np.zeros((n_rows, 2)), np.zeros(n_rows), np.ones(2))
     plan = plan_work(MEMORY["T4"], n_rows, 2, n_rows, False)
     block = local.split((np.zeros((plan.rows, 2)), np.ones(plan.rows, bool)))
-    program = engine._run_block.lower(value_kernel, local.mesh, plan, local.share(density), block)
+    run = jax.jit(functools.partial(engine.on_devices, value_kernel, local.mesh, plan))
+    program = run.lower(local.share(density), block)
     assert program.compile().memory_analysis().temp_size_in_bytes < MEMORY["T4"] / 4
 
 

@@ -13,14 +13,15 @@ ROWS = 40_003
 
 FOUR_DEVICES = """
 import sys, jax, numpy as np, jmcm
-from jmcm.density.tiles import Tiling
+from jmcm.mixtures.fitter import Fitter
 from jmcm.device.engine import Engine
 assert jax.device_count() == 4
 X, _ = jmcm.datasets.make_circles(int(sys.argv[1]), random_state=0)
 est = jmcm.MCM(3).fit(X)
 est.save(sys.argv[2])
 assert (est.predict(X[:1001]) == est.labels_[:1001]).all()
-tiling = Tiling.whole(8192, 64, 64, Engine.local())
+fitter = Fitter(est._state.summary, None, Engine.local())
+tiling = fitter.place(fitter.whole(64))[2]
 assert len({shard.index[0].start for shard in tiling.rows.addressable_shards}) == 4
 
 small, expected = X[::100][:400], est.labels_[::100][:400]

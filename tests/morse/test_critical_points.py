@@ -7,11 +7,11 @@ from scipy.optimize import root
 from scipy.sparse.csgraph import connected_components
 
 import jmcm
-from jmcm.density.placed import PlacedMixture
+from jmcm.core.landscape import find_landscape, plan_landscape
 from jmcm.device.engine import Engine
-from jmcm.labels.locating import mixture_objective
+from jmcm.device.programs import launch
+from jmcm.mixtures.graph import graph_of
 from jmcm.morse import ascent, graph, saddles
-from jmcm.morse.modes import ModeSet, converged
 from jmcm.morse.objective import flow_limits, modal_em_limits
 from tests.helpers import log_mixture, mixture_derivatives, random_mixture, two_blobs
 
@@ -118,21 +118,23 @@ def test_a_row_that_starts_on_a_saddle_still_reaches_a_mode():
     assert np.all(np.abs(basins.modes[:, 0]) > 1.9)
 
 
-def test_a_missed_way_through_other_basins_is_found_and_not_bridged():
-    # Three modes in a line, of which each is known to meet only a fourth, far lower down.
+def test_the_high_way_through_other_basins_is_found_beside_a_low_one():
+    # Three modes in a line, each of which also meets a fourth, far lower down.
     centres = np.array([[0.0, 0], [4, 0], [8.5, 0], [4, 7]])
     whiteners = np.array([np.eye(2)] * 3 + [np.diag([0.2, 2])])
     mixture = jmcm.LocalMixture(centres, np.log(np.full(4, 0.25)), whiteners)
-    with Engine.local().working() as engine:
-        objective = mixture_objective(PlacedMixture.of(mixture, engine), 1.0)
-        modes = ModeSet(objective, 2, lambda _, ends: (ends, converged(ends), ~converged(ends)))
-        ends = modes.assign(centres)[None, [0, 2]]
-        search = graph.GraphSearch(modes, centres)
-        search.walk_from(centres[:3] + np.array([0, 4.6]))
-        assert search.connected() and np.all(np.abs(search.saddles.found.point[:, 1]) > 1)
-        search.walk_across_gaps(ends)
-        found = search.graph(True)
+    mixture = mixture.padded(64)
+    plan = plan_landscape(None, 64, 2, indexed=False)
+    given = Engine.local(1).share((mixture, None, modal_em_limits(1.0), 2))
+    landscape = jax.device_get(launch(find_landscape, (plan,), *given, quick=True))
+    found = graph_of(landscape, mixture.take(slice(4)), np.arange(4)).graph
     assert not found.bridged.any() and np.sum(np.abs(found.saddles[:, 1]) < 1e-3) == 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_modes_that_the_first_searches_leave_apart_are_searched_between(public_data, seed):
+    est = jmcm.MCM(2, random_state=seed).fit(public_data.labelled_set("fcps_atom")[0])
+    assert est.graph_.complete and not est.graph_.bridged.any()
 
 
 def test_modes_with_no_saddle_found_are_bridged_and_marked(monkeypatch):

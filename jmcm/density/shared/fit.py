@@ -26,7 +26,7 @@ class Fit(Candidate):
     """A candidate of the paper's kind."""
 
     mixture: Mixture
-    shrinkage: float  # the spread of the rows about their components, over the bandwidth
+    shrinkage: float = 1.0  # the spread of the rows about their components, over the bandwidth
 
 
 def aicc(log_likelihood: float, n_components: int, n_features: int, n_observations: float) -> float:
@@ -54,7 +54,7 @@ def _tidy(mixture: Mixture, lightest: float) -> Mixture:
     return Mixture(centres[kept], np.log(weights[kept] / weights.sum()), scales)
 
 
-class Fitter:
+class SharedFitter:
     """Fits mixtures to one summary, which it moves to the devices once."""
 
     def __init__(self, summary: Summary, engine: Engine, rng: np.random.Generator) -> None:
@@ -103,9 +103,8 @@ class Fitter:
         require_finite(per_row)
         n = self.summary.n_observations
         criterion = aicc(n * per_row, n_components, n_features, n)
-        return Fit(
-            mixture, per_row, criterion, per_row + criterion / (2 * n), False, True, shrinkage
-        )
+        penalty = per_row + criterion / (2 * n)
+        return Fit(mixture, per_row, criterion, penalty, False, True, shrinkage=shrinkage)
 
     def _padded(self, mixture: Mixture) -> Mixture:
         count = len(mixture.log_weights)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jmcm._types import AnyArray, Point, Scalar, record
 from jmcm.density.gaussians import Gaussians
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.density.local import LocalMixture
 from jmcm.device.padding import pad
 from jmcm.device.precision import FAR
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jmcm.density.candidate import N_REFITS, Candidate, least_aicc
-from jmcm.density.shared.fit import MOST_COMPONENTS, Fit, Fitter
+from jmcm.density.shared.fit import MOST_COMPONENTS, Fit, SharedFitter
 from jmcm.progress import Report
 
 _MOST_STEPS = 120
@@ -15,11 +15,11 @@ _OVERSMOOTHED = 0.5
 _STEPS_PAST_BEST = 3
 
 
-def _tolerance(fitter: Fitter) -> float:
+def _tolerance(fitter: SharedFitter) -> float:
     return max(3e-4, 0.5 / max(fitter.summary.n_observations, 50))
 
 
-def walk(fitter: Fitter, pace: int = 1, finest: float = 0.0) -> Iterator[Fit]:
+def walk(fitter: SharedFitter, pace: int = 1, finest: float = 0.0) -> Iterator[Fit]:
     """Yield fits from a bandwidth wider than the data, down to the finest that makes sense."""
     mixture, summary = fitter.single_component(), fitter.summary
     # In more dimensions the count of components grows faster, so the steps are shorter.
@@ -36,7 +36,7 @@ def walk(fitter: Fitter, pace: int = 1, finest: float = 0.0) -> Iterator[Fit]:
         bandwidth *= min(ratio, fit.shrinkage / _OVERSMOOTHED)
 
 
-def fit_at(fitter: Fitter, bandwidth: float) -> Fit:
+def fit_at(fitter: SharedFitter, bandwidth: float) -> Fit:
     """Fit at one bandwidth. Reaching it in steps finds a better optimum than a cold start."""
     *_, fit = walk(fitter, pace=2, finest=bandwidth)
     if fit.mixture.bandwidth > 1.01 * bandwidth or fit.n_components > MOST_COMPONENTS:
@@ -50,7 +50,7 @@ def fit_at(fitter: Fitter, bandwidth: float) -> Fit:
 class SharedPath:
     """The paper's mixtures of one summary: at one ``bandwidth``, or from wide to fine."""
 
-    def __init__(self, fitter: Fitter, bandwidth: float | None) -> None:
+    def __init__(self, fitter: SharedFitter, bandwidth: float | None) -> None:
         self.summary = fitter.summary
         self.pending = walk(fitter) if bandwidth is None else iter([fit_at(fitter, bandwidth)])
         self.tried: list[Candidate] = []

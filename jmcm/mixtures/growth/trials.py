@@ -5,23 +5,24 @@ import dataclasses
 import jax
 import numpy as np
 
-from jmcm.density.growth.evidence import Owners, surprise
-from jmcm.density.growth.starts import RIVALS, rival_starts
-from jmcm.density.growth.worth import Trials
-from jmcm.density.local.em import Layout, Options, Prior, Step, em_kernel
-from jmcm.density.local.fit import LocalFitter
-from jmcm.density.local.mixture import LocalMixture
-from jmcm.density.neighbourhoods import MOST_DENSE
-from jmcm.density.tiles import Tiling, grouped
-from jmcm.device.padding import capacity, pad
+from jmcm.core.criteria import hidden_costs, prices
+from jmcm.core.em import Prior, Step, run_em
+from jmcm.core.tiles import Tiling
+from jmcm.density.local import LocalMixture
+from jmcm.device.padding import pad
+from jmcm.mixtures.fitter import Fitter, grouped
+from jmcm.mixtures.growth.evidence import Owners, surprise
+from jmcm.mixtures.growth.starts import RIVALS, rival_starts
+from jmcm.mixtures.growth.worth import Trials
 from jmcm.periodic import wrapped
 
+_PARENTS_AT_ONCE = 256
 _STEPS = 5
 _SUSPECTS = 128
 
 
 def try_splits(
-    fitter: LocalFitter,
+    fitter: Fitter,
     mixture: LocalMixture,
     prior: Prior,
     owners: Owners,
@@ -40,10 +41,11 @@ def try_splits(
     order = shuffled[order]
     rows = owners.rows[order]
     starts = np.append(0, np.cumsum(counts))
-    width = capacity(0) if len(counts) <= MOST_DENSE else MOST_DENSE
-    members, room = np.arange(width * RIVALS * 2).reshape(width, -1), len(fitter.points.points)
-    options = Options(1.0 - fitter.diagonal, False, prior)
-    steps, results = engine.share((np.zeros(_STEPS, bool), options)), []
+    width = _PARENTS_AT_ONCE // (4 if len(counts) <= _PARENTS_AT_ONCE else 1)
+    members, results = np.arange(width * RIVALS * 2).reshape(width, -1), []
+    options = dataclasses.replace(
+        fitter.options, prior=prior, hard_steps=0, fewest_steps=_STEPS, most_steps=_STEPS
+    )
     for batch in np.split(np.arange(len(counts)), range(width, len(counts), width)):
         parents, sizes = mixture.take(by_size[batch]), counts[batch]
         places = np.arange(np.clip(sizes.max(), 1, _SUSPECTS))
@@ -52,11 +54,11 @@ def try_splits(
         chances, seen = np.minimum(cutoffs * surprises[suspects], 1), owners.rows[suspects]
         weights = summary.weights[seen] / chances * (places < np.maximum(sizes, 1)[:, None])
         gaps = wrapped(summary.points[seen] - parents.centres[:, None], mixture.periods)
-        moments = engine.share(rival_starts(parents, gaps, weights, rng, members.size))
+        moments = rival_starts(parents, gaps, weights, rng, members.size)
         own = rows[starts[batch[0]] : starts[batch[-1] + 1]]
-        tiling = Tiling.by_home(own, sizes, members, engine, pad(parents.centres, width), room)
-        layout = Layout.of(tiling, fitter.points, False, engine, RIVALS)
-        results.append(em_kernel(layout, fitter.points, tiling, moments, *steps)[0])
+        origins = pad(parents.centres, width)
+        tiling = Tiling.by_home(own, sizes, members, engine.n_devices, fitter.length, origins)
+        results.append(fitter.run(run_em, fitter.place(tiling, RIVALS), moments, options))
     last = jax.tree.map(
         lambda *parts: np.vstack(parts) if np.ndim(parts[0]) > 1 else np.hstack(parts),
         *engine.fetch(results),
@@ -64,7 +66,7 @@ def try_splits(
     return _compared(fitter, mixture, last, ranks)
 
 
-def _compared(fitter: LocalFitter, parents: LocalMixture, last: Step, places: np.ndarray) -> Trials:
+def _compared(fitter: Fitter, parents: LocalMixture, last: Step, places: np.ndarray) -> Trials:
     """Set each pair against the first rival, which is one Gaussian on the same rows."""
     found = last.mixture, last.moments.mass, last.moments.observation_weights
     rivals, masses, each = jax.tree.map(
@@ -74,9 +76,9 @@ def _compared(fitter: LocalFitter, parents: LocalMixture, last: Step, places: np
     # EM scaled the weights of a whole batch to sum to one, and not those of each pair.
     scales = np.log(np.exp(rivals.log_weights).sum(axis=2) + 1e-300)
     heights = last.log_likelihoods[places] - totals[..., 0] * scales
-    heights -= np.sum(masses * fitter.hidden_costs(rivals.whiteners), axis=2)
-    prices = fitter.prices(masses, each)
-    extra = prices[:, 1:].sum(axis=2) - prices[:, :1].sum(axis=2)
+    heights -= np.sum(masses * hidden_costs(fitter.on_host, rivals.whiteners), axis=2)
+    costs = prices(fitter.on_host, masses, each, fitter.options)
+    extra = costs[:, 1:].sum(axis=2) - costs[:, :1].sum(axis=2)
     log_weights = np.log(masses / totals + 1e-300) + parents.log_weights[:, None, None]
     centres = rivals.centres + parents.centres[:, None, None]
     return Trials(
@@ -85,5 +87,5 @@ def _compared(fitter: LocalFitter, parents: LocalMixture, last: Step, places: np
         masses=masses[:, 1:],
         counts=(masses / (each + 1e-300))[:, 1:],
         gains=heights[:, 1:] - heights[:, :1],
-        prices=np.maximum(extra, prices[:, 1:].min(axis=2)),
+        prices=np.maximum(extra, costs[:, 1:].min(axis=2)),
     )

@@ -12,16 +12,15 @@ from collections.abc import Callable
 import numpy as np
 
 from jmcm.density.candidate import Candidate
-from jmcm.density.growth.evidence import Evidence, Owners
-from jmcm.density.growth.improving import improve
-from jmcm.density.growth.trials import try_splits
-from jmcm.density.local.fit import MOST_EXTRA_CALLS, LocalFitter
-from jmcm.density.local.mixture import LocalMixture, joined
-from jmcm.density.neighbourhoods import MOST_DENSE
+from jmcm.density.local import LocalMixture, joined
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
+from jmcm.mixtures.fitter import Fitter
+from jmcm.mixtures.growth.evidence import Evidence, Owners
+from jmcm.mixtures.growth.improving import STEPS, improve
+from jmcm.mixtures.growth.trials import try_splits
 from jmcm.progress import Report
-from jmcm.summary.summary import Summary
+from jmcm.summary.summary import FINEST_SHARE, Summary
 
 MOST_COMPONENTS = 32_000
 MOST_ROUNDS = 48
@@ -66,7 +65,7 @@ class Grower:
     n_rows: int = 0
     starved: bool = False  # whether a clear peak was seen, on too few rows to keep
     rows: np.ndarray = dataclasses.field(init=False)  # those of the active components
-    fitter: LocalFitter = dataclasses.field(init=False)
+    fitter: Fitter = dataclasses.field(init=False)
 
     def grow(self, start: LocalMixture, report: Report) -> Growth:
         self._look(start)
@@ -90,14 +89,8 @@ class Grower:
         fitter, mixture, rows = self.fitter, self._whole(), np.arange(self.n_rows)
         monomials = self.n_rows * math.comb(fitter.summary.n_features + 2, 2)
         n_calls = min(max(_LAST_MONOMIALS // monomials, 1), _MOST_LAST_CALLS)
-        for _ in range(MOST_EXTRA_CALLS):
-            final = improve(fitter, mixture, rows, n_calls, self.rng)
-            mixture, n_calls = final.mixture, 1
-            if converged := fitter.settled(final.history):
-                break
-        each = final.last.moments.observation_weights[final.live]
-        fit = fitter.assess(mixture, each, float(final.history[-1]), converged, tied=False)
-        return Growth(fit, fitter.summary, final.owners, self.limit)
+        final = improve(fitter, mixture, rows, self.rng, ample_steps=STEPS * n_calls)
+        return Growth(fitter.assess(final.last), fitter.summary, final.owners, self.limit)
 
     @property
     def count(self) -> int:
@@ -109,7 +102,9 @@ class Grower:
         self.n_examined, d = mixture.centres.shape
         size = max(_FEWEST_EXAMINED, _FEWEST_VALUES // d, _ROWS_EACH * self.n_examined)
         evidence = self.examine(mixture, min(size, _MOST_VALUES // d))
-        self.fitter = LocalFitter(evidence.summary, mixture.periods, self.diagonal, self.engine)
+        self.fitter = Fitter(
+            evidence.summary, mixture.periods, self.engine, self.diagonal, padded_axes=False
+        )
         self.fitter.exact |= exact
         self.complete, self.starved, self.reviewed = evidence.complete, False, False
         self.n_rows = len(evidence.summary.points)
@@ -121,7 +116,7 @@ class Grower:
 
     def _next_step(self) -> _Step:
         """Evidence that was drawn for a far coarser mixture may be too thin for this one."""
-        outgrown = not self.complete and self.count > 2 * max(self.n_examined, MOST_DENSE)
+        outgrown = not self.complete and self.count > 2 * max(self.n_examined, 1 / FINEST_SHARE)
         shortage = self.count * _ROWS_EACH / self.n_rows if outgrown else 0
         if len(self.rows):
             return _Step.LOOK if shortage > 4 else _Step.ROUND
@@ -135,9 +130,9 @@ class Grower:
         return joined([*self.settled, self.active])
 
     def _round(self) -> None:
-        now = improve(self.fitter, self.active, self.rows, 1, self.rng)
+        now = improve(self.fitter, self.active, self.rows, self.rng, most_steps=0)
         trials = try_splits(self.fitter, now.mixture, now.last.prior, now.owners, self.rng)
-        crowded = self.count >= MOST_DENSE
+        crowded = self.count * FINEST_SHARE >= 1
         best, profits = trials.best(crowded)
         split, room = profits > 0, max(MOST_COMPONENTS - self.count, 0)
         self.starved |= bool(np.any(trials.peaked(2).any(axis=1) & ~split))

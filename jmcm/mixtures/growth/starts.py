@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from jmcm.density.growth.worth import FEWEST_ROWS
-from jmcm.density.local.em import Moments
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.core.em import Moments
+from jmcm.density.local import LocalMixture
+from jmcm.mixtures.growth.worth import FEWEST_ROWS
 
 RIVALS = 4  # the component alone, its two halves, and a seed of each size beside it
 _CLUMP_ROWS = 10
@@ -44,6 +44,18 @@ def _seeds(gaps: Float[np.ndarray, "s t d"], shares: Float[np.ndarray, "s t"]) -
     return seeds
 
 
+def half_gaps(parents: LocalMixture, rng: np.random.Generator) -> Float[np.ndarray, "s d"]:
+    """Return the way from each centre to that of one half, leaning to its longest axis."""
+    roots, directions = (
+        np.linalg.inv(parents.whiteners),
+        rng.normal(size=parents.centres.shape)[..., None],
+    )
+    for _ in range(2):
+        directions = roots.swapaxes(1, 2) @ (roots @ directions)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return _HALF_GAP * (roots @ directions)[..., 0]
+
+
 def rival_starts(
     parents: LocalMixture,
     gaps: Float[np.ndarray, "s t d"],
@@ -56,13 +68,8 @@ def rival_starts(
     A suspect has the weight of the rows that it stands for. Padding has none.
     """
     (count, d), roots = parents.centres.shape, np.linalg.inv(parents.whiteners)
-    # In the parent's deviations, a direction that leans to its longest axis.
-    directions = rng.normal(size=(count, d, 1))
-    for _ in range(2):
-        directions = roots.swapaxes(1, 2) @ (roots @ directions)
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     centres = np.zeros((count, RIVALS, 2, d))
-    centres[:, 1] = _HALF_GAP * (roots @ directions).swapaxes(1, 2) * [[1], [-1]]
+    centres[:, 1] = half_gaps(parents, rng)[:, None] * [[1], [-1]]
     covariances = np.tile((roots @ roots.swapaxes(1, 2))[:, None, None], (1, RIVALS, 2, 1, 1))
     covariances -= centres[..., :, None] * centres[..., None, :]
     whitened = np.clip(gaps @ parents.whiteners.swapaxes(1, 2), -1e9, 1e9).astype(np.float32)

@@ -11,9 +11,9 @@ import functools
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jmcm.density.local.em import RIDGE
-from jmcm.density.local.mixture import LocalMixture
-from jmcm.density.neighbourhoods import MOST_DENSE
+from jmcm.core.em import RIDGE
+from jmcm.density.local import LocalMixture
+from jmcm.summary.summary import FINEST_SHARE
 
 FEWEST_ROWS = 4
 _MARKUP = 2
@@ -69,12 +69,12 @@ class Trials:
     def worthwhile(self, crowded: bool, bar: float = 1) -> Bool[np.ndarray, "s r"]:
         """Return the pairs that pay, however few rows they rest on, if every ``bar`` is so high.
 
-        A ``crowded`` mixture has as many components as the summary could have given it.
+        A ``crowded`` mixture has more components than a summary could judge.
         """
         d, mass = self.pairs.centres.shape[-1], self.masses.sum(axis=2)
         coarse = self.gains - np.sum(self.masses * self.ridge_gains, axis=2)
         cheaper, less = _IN_THE_PLANE if d == 2 and not crowded else (1, 1)
-        wanted = (mass < 1 / MOST_DENSE) | (coarse > bar * less * _MUCH * d**3 * mass)
+        wanted = (mass < FINEST_SHARE) | (coarse > bar * less * _MUCH * d**3 * mass)
         return self.peaked(bar) | (wanted & (coarse > bar * cheaper * _MARKUP * self.prices))
 
     def best(self, crowded: bool) -> tuple[Int[np.ndarray, " s"], Float[np.ndarray, " s"]]:

@@ -1,6 +1,7 @@
 """A Gaussian mixture whose components have their own covariances."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import softmax
 
 from jmcm._types import AnyArray, Point, Scalar, record
 from jmcm.density.gaussians import Gaussians
-from jmcm.device.padding import pad
+from jmcm.device.padding import pad, widened
 from jmcm.device.precision import working_eps
 
 CANCELLATION = 100
@@ -70,7 +72,7 @@ class LocalMixture:
     def bandwidth(self) -> float:
         """The geometric mean of the components' principal standard deviations, by weight."""
         log_widths = -np.log(np.diagonal(self.whiteners, axis1=1, axis2=2)).mean(axis=1)
-        return float(np.exp(np.average(log_widths, weights=np.exp(self.log_weights))))
+        return float(np.exp(log_widths @ softmax(self.log_weights)))
 
     @property
     def widths(self) -> Float[np.ndarray, "l d"]:
@@ -105,6 +107,16 @@ class LocalMixture:
             pad(self.log_weights, length, -np.inf),
             pad(self.whiteners, length),
             self.periods,
+        )
+
+    def widened(self, width: int) -> "LocalMixture":
+        """Return a mixture with more axes, which has the same log-density where those are zero."""
+        d, bandwidth = self.centres.shape[1], self.bandwidth
+        return LocalMixture(
+            widened(self.centres, width),
+            self.log_weights + (width - d) * math.log(math.sqrt(2 * math.pi) * bandwidth),
+            widened(self.whiteners, width, 2) + np.diag(np.arange(width) >= d) / bandwidth,
+            None if self.periods is None else widened(self.periods, width),
         )
 
     def shifted(self, moves: Float[Array, "l d"]) -> "LocalMixture":

@@ -14,13 +14,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import AnyArray, Point, PyTree, Weights, record
 from jmcm.coordinates.projection import Projector
-from jmcm.density.local.mixture import LocalMixture
+from jmcm.core.tiles import Layout, Tile, Tiling, WeightedPoints, gather_tiles, sum_over_tiles
+from jmcm.density.gaussians import Gaussians
+from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
 from jmcm.density.placed import PlacedMixture
-from jmcm.density.tiles import Tile, meet, sum_over_tiles
 from jmcm.device.hosts import Hosts
 from jmcm.device.padding import pad
-from jmcm.device.plan import Plan
 from jmcm.device.precision import matmul
 from jmcm.rows.hashing import lottery_number
 from jmcm.summary.lottery import calibrated, draw_by_importance
@@ -102,24 +102,25 @@ class Owners:
     squares: Float[np.ndarray, " n"]
 
 
-def owner_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Float[Array, "1 n 2"]:
-    """Return the ``Owners`` of this device's points, and zero for the others.
+def _owners(tile: Tile, density: Gaussians, seed: Array) -> PyTree:
+    joint, k = tile.log_joints(density), len(tile.members)
+    running = matmul(np.tri(k), jnp.exp(joint - joint.max(axis=0, keepdims=True)))
+    draws = jax.vmap(lottery_number, (1, None))(tile.points, seed) * 0.9999 * running[-1]
+    chosen = jnp.minimum(jnp.sum(running < draws[None], axis=0, dtype=float), k - 1).astype(int)
+    squares = 2 * (density.log_peaks[chosen] - joint[chosen, jnp.arange(len(chosen))])
+    found = jnp.column_stack([tile.members[chosen], squares])
+    return [(tile.rows, jnp.where(tile.rows[:, None] < 0, 0, found))]
+
+
+def draw_owners(
+    layout: Layout, points: WeightedPoints, tiling: Tiling, mixture: LocalMixture, seed: Array
+) -> Float[Array, "n 2"]:
+    """Return the owner of each point in the tiles and its squared distance, and zero for others.
 
     Drawing, unlike taking the largest share, leaves each component's rows Gaussian if it is right.
     """
-    common, table, seed = shared
-
-    def terms(tile: Tile) -> tuple[Array, Array]:
-        (density, points), k = meet(table, tile), len(tile.members)
-        joint = density.log_joints(points)
-        running = matmul(jnp.tri(k), jnp.exp(joint - joint.max(axis=0, keepdims=True)))
-        draws = jax.vmap(lottery_number, (1, None))(tile.points, seed) * 0.9999 * running[-1]
-        chosen = jnp.minimum(jnp.sum(running < draws[None], axis=0, dtype=float), k - 1).astype(int)
-        squares = 2 * (density.log_peaks[chosen] - joint[chosen, jnp.arange(len(chosen))])
-        found = jnp.column_stack([tile.members[chosen], squares])
-        return tile.rows, jnp.where(tile.rows[:, None] < 0, 0, found)
-
-    return sum_over_tiles(terms, jnp.zeros((len(common[0].points), 2)), common, block, plan)
+    shapes, tiles = [(len(points.points), 2)], gather_tiles(layout, points, tiling)
+    return sum_over_tiles(_owners, shapes, layout, tiles, mixture.gaussians(), seed)[0]
 
 
 def thinned(

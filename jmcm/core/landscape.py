@@ -1,0 +1,188 @@
+"""The modes of a mixture, the saddles between them, and which two modes each saddle joins.
+
+A mode is named after a component whose centre climbs to it, so every list has a fixed length.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jmcm._types import AnyArray, Point, record
+from jmcm.core.ridgelines import N_PARTNERS, choose_partners, two_component_saddle
+from jmcm.density.local import LocalMixture
+from jmcm.density.neighbourhoods import NEIGHBOURS, Density, Index, indexed
+from jmcm.device.lanes import least_position, map_lanes
+from jmcm.device.plan import Plan, plan_work
+from jmcm.morse.ascent import climb_all
+from jmcm.morse.newton import LONG_WALK, SHORT_WALK, Goal, Outcome, Search, search_all
+from jmcm.morse.objective import StepLimits
+from jmcm.morse.points import take
+from jmcm.periodic import wrapped
+
+_ATTEMPTS = 2
+_SAME_TOP = 0.1  # deviations
+_ASIDE = 0.2  # from a saddle: in its deviations, and at most that share of the way to a mode
+_QUICK_WORK = 1 << 17  # searches, times components, times axes
+
+
+@record
+class Searches:
+    """Newton's searches: from each top, and then between each pair of components."""
+
+    ends: Search  # one that was not made has the outcome ``RUNNING``
+    pairs: Int[AnyArray, "p 2"]
+    lows: Float[AnyArray, "p d"]  # where each pair's search started
+    low_log_density: Float[AnyArray, " p"]
+    sides: Int[AnyArray, "p 2"]  # the leaders on the two sides of each saddle; -1 if none was found
+
+
+@record
+class Landscape:
+    leaders: Int[AnyArray, " l"]  # the component that each one's mode is named after
+    searches: Searches  # with a first axis for the attempts
+
+
+def plan_landscape(memory: int | None, slots: int, width: int, indexed: bool) -> Plan:
+    """Its ``rows`` are the lanes of the steps that take a fixed time."""
+    cost = (NEIGHBOURS * width if indexed else max(slots, width)) * width
+    lanes = plan_work(memory, 1 << 16, 1, cost, False).lanes
+    searching = plan_work(memory, slots, width**2, cost, True)
+    quick = memory is None and slots**2 * width <= _QUICK_WORK
+    return Plan(int(np.gcd(lanes, slots)), min(searching.lanes, 4 * slots), searching.burst, quick)
+
+
+def _top_at(
+    mixture: LocalMixture, density: Density, tops: Array, x: Point, home: Array
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """Return the densest component at ``x`` among any whose top is there, and if there is one."""
+    near, ids = density.around(home), density.of_members(jnp.arange(len(tops)), home)
+    sharpness = density.of_members(jnp.sum(mixture.whiteners**2, axis=(1, 2)) / len(x), home)
+    gaps = wrapped(density.of_members(tops, home) - x[None], mixture.periods)
+    here = (jnp.sum(gaps**2, axis=1) * sharpness < _SAME_TOP**2) & jnp.isfinite(near.log_peaks)
+    best = least_position(jnp.where(here | ~here.any(), -near.log_joint(x), jnp.inf))
+    return ids[best].astype(jnp.int32), here.any()
+
+
+def _beside(saddles: Search, tops: Float[Array, "p 2 d"], periods: Array | None) -> Array:
+    """Return a point a little way up each side of each saddle."""
+    point, lengths = jnp.asarray(saddles.point), jnp.linalg.norm(saddles.rising, axis=1) + 1e-30
+    curvature = jnp.maximum(saddles.curvatures[:, -1], 1e-30)
+    offsets = (_ASIDE + 2 * jnp.sqrt(saddles.shortfall)) * lengths * jax.lax.rsqrt(curvature)
+    nearest = jnp.linalg.norm(wrapped(tops - point[:, None], periods), axis=2).min(axis=1)
+    rounding = 8 * jnp.finfo(point.dtype).eps * jnp.abs(point).max(axis=1)
+    moves = ((jnp.minimum(offsets, _ASIDE * nearest) + rounding) / lengths)[
+        :, None
+    ] * saddles.rising
+    return jnp.concatenate([point - moves, point + moves])
+
+
+def _pieces(leaders: Int[Array, " l"], sides: Int[Array, "p 2"]) -> Int[Array, " l"]:
+    """Name the connected piece of the graph that each component's mode lies in."""
+
+    def join(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        names = state[0][sides]  # A saddle that was not found has one name on both sides.
+        joined = state[0].at[names].min(names.min(axis=1, keepdims=True))
+        return joined[joined], jnp.any(joined[joined] != state[0])
+
+    # It ends, since names only ever fall.
+    start = jnp.arange(len(leaders), dtype=leaders.dtype), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[1], join, start)[0][leaders]
+
+
+def _search(
+    plan: Plan,
+    mixture: LocalMixture,
+    density: Density,
+    n_axes: Array,
+    tops: tuple[Array, ...],
+    pieces: Array,
+) -> Searches:
+    """Polish some ``tops``, and look for a saddle between neighbours of different ``pieces``."""
+    (count, d), steady = mixture.centres.shape, plan._replace(lanes=plan.rows)
+    partners, wanted = choose_partners(mixture, density, pieces, steady)
+    pairs = jnp.column_stack(
+        [np.arange(count, dtype=np.int32).repeat(N_PARTNERS), partners.ravel()]
+    )
+    log_roots = jnp.log(jnp.diagonal(mixture.whiteners, axis1=1, axis2=2)).sum(axis=1)
+
+    def low(pair: Array) -> tuple[Array, Array]:
+        point = two_component_saddle(
+            mixture, jnp.maximum(mixture.log_weights, -1e30) + log_roots, pair
+        )
+        return point, density.around(density.follow(pair[0], point))(point)
+
+    def goal(is_top: Array) -> Goal:
+        steps = jnp.where(is_top, LONG_WALK, SHORT_WALK)
+        return Goal(
+            d - 1 + is_top.astype(jnp.int32), jnp.array(True), length, 0 * length, steps, n_axes
+        )
+
+    lows, depths = map_lanes(low, pairs, steady)
+    length = jnp.exp(-jnp.sum(log_roots * jax.nn.softmax(mixture.log_weights)) / d)
+    # One queue holds both kinds of start, so that Newton's method compiles once.
+    starts, homes, live = map(
+        jnp.concatenate, zip(tops, (lows, pairs[:, 0], wanted.ravel()), strict=True)
+    )
+    ends = search_all(density, goal, ((starts, jnp.arange(len(live)) < count), live), plan, homes)
+    return Searches(ends, pairs, lows, depths, jnp.full_like(pairs, -1))
+
+
+def find_landscape(
+    plan: Plan, mixture: LocalMixture, index: Index | None, limits: StepLimits, n_axes: Array
+) -> Landscape:
+    """Climb from every centre, search for saddles, and climb from both sides of each.
+
+    If that leaves the modes in pieces, it searches again between those. Every climb is a turn of
+    one loop, so that it compiles once.
+    """
+    density, live = indexed(mixture.gaussians(), index), jnp.isfinite(mixture.log_weights)
+    count, centres = len(live), jnp.asarray(mixture.centres)
+    own, search = jnp.arange(count, dtype=jnp.int32), jax.jit(functools.partial(_search, plan))
+
+    def turn(state: tuple) -> tuple:
+        number, _, found, tops, (starts, homes, wanted) = state
+        first = number == 0
+        ends, homes = climb_all(density, limits, None, (starts, wanted), plan, homes)
+        tops = jnp.where(first, ends.point[:count], tops)
+        top_at = functools.partial(_top_at, mixture, density, tops)
+        reached, at_a_top = map_lanes(
+            lambda end: top_at(*end), (ends.point, homes), plan._replace(lanes=plan.rows)
+        )
+        leaders = jnp.where(
+            first, jnp.where(at_a_top[:count] & live, reached[:count], own), found.leaders
+        )
+        sides = jnp.where(wanted & ~first, leaders[reached], -1).reshape(2, -1).T
+        searches = dataclasses.replace(
+            found.searches, sides=found.searches.sides.at[number - 1].set(sides)
+        )
+        pieces = _pieces(leaders, searches.sides.reshape(-1, 2))
+        going = first | ((number < _ATTEMPTS) & jnp.any(live & (pieces != pieces[live.argmax()])))
+        leading = jnp.zeros(count, bool).at[leaders].max(live & first)
+
+        def attempt() -> tuple[Searches, tuple]:
+            new = search(mixture, density, n_axes, (tops, homes[:count], leading), pieces)
+            saddles = take(new.ends, slice(count, None))
+            beside = _beside(saddles, tops[new.pairs], mixture.periods)
+            again = (
+                jnp.tile(part, 2)
+                for part in (new.pairs[:, 0], saddles.outcome == Outcome.CONVERGED.value)
+            )
+            return jax.tree.map(lambda every, one: every.at[number].set(one), searches, new), (
+                beside,
+                *again,
+            )
+
+        searches, block = jax.lax.cond(going, attempt, lambda: (searches, state[-1]))
+        return number + 1, going, Landscape(leaders, searches), tops, block
+
+    shapes = jax.eval_shape(search, mixture, density, n_axes, (centres, own, live), own)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((_ATTEMPTS, *leaf.shape), leaf.dtype), shapes)
+    found = Landscape(own, dataclasses.replace(blank, sides=blank.sides - 1))
+    rest = [(0, (2 * N_PARTNERS - 1) * count)]
+    block = jnp.pad(centres, [*rest, (0, 0)]), jnp.pad(own, rest), jnp.pad(live, rest)
+    start = jnp.int32(0), jnp.array(True), found, centres, block
+    return jax.lax.while_loop(lambda state: state[1], turn, start)[2]

@@ -1,1 +1,0 @@
-"""The default density: a mixture whose components have their own covariances."""

@@ -1,0 +1,193 @@
+"""One summary on the devices, and the core's functions run on it."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Array, Int
+
+from jmcm._types import AnyArray, Points, PyTree
+from jmcm.core.criteria import criteria
+from jmcm.core.em import Moments, Options, Step, prior_rows, run_em
+from jmcm.core.overlap import Overlaps, find_overlaps
+from jmcm.core.starts import fit_starts, most_components
+from jmcm.core.tiles import FEW_POINTS, Layout, Tiling, WeightedPoints
+from jmcm.density import neighbourhoods
+from jmcm.density.candidate import Candidate, require_finite
+from jmcm.density.centres import Centres
+from jmcm.density.local import LocalMixture
+from jmcm.device.engine import Engine
+from jmcm.device.lanes import map_lanes
+from jmcm.device.padding import axis_capacity, capacity, coarse_capacity, pad, slots_for, widened
+from jmcm.device.plan import Plan
+from jmcm.device.programs import launch
+from jmcm.morse.points import take
+from jmcm.periodic import wrapped
+from jmcm.summary.seeding import new_key
+from jmcm.summary.summary import Summary
+
+_SIDE_BY_SIDE = 2  # starts
+_FEW_SLOTS = 32
+_USUAL_POINTS = 4 * FEW_POINTS
+
+
+def home_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Int[Array, " n"]:
+    points, centres = shared
+    return map_lanes(lambda row: centres.nearest(points[row[0]]), block[0], plan)
+
+
+def grouped(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of each label in turn, and how many each has."""
+    # NumPy sorts 16 bits by radix, in linear time.
+    return np.argsort(labels.astype(np.uint16), kind="stable"), np.bincount(labels, None, count)
+
+
+class Fitter:
+    """Fits mixtures to one summary. With ``padded_axes``, tables of like width share programs."""
+
+    def __init__(
+        self,
+        summary: Summary,
+        periods: AnyArray | None,
+        engine: Engine,
+        diagonal: bool = False,
+        padded_axes: bool = True,
+    ) -> None:
+        self.summary, self.periods, self.engine = summary, periods, engine
+        self.options, self.exact = Options(off_diagonal=1.0 - diagonal), periods is not None
+        (n, d), shares = summary.points.shape, summary.weights / summary.weights.sum()
+        self.length = FEW_POINTS if n <= FEW_POINTS else capacity(n, _USUAL_POINTS)
+        self.width = axis_capacity(d) if padded_axes else d
+        self.on_host = WeightedPoints(
+            points=widened(pad(summary.points, self.length), self.width),
+            weights=pad(shares, self.length, 0),
+            observation_weights=pad(shares / summary.counts, self.length),
+            n_counted=np.array(summary.counts.sum(), float),
+            axes=widened(np.ones(d), self.width),
+            hidden_variance=widened(summary.hidden_variance, self.width),
+            periods=None if periods is None else widened(periods, self.width),
+        )
+        self.points = engine.share(self.on_host)
+
+    def place(self, tiling: Tiling, rivals: int = 1) -> tuple[Layout, WeightedPoints, Tiling]:
+        """Return the first three arguments of a sum over tiles."""
+        engine = self.engine
+        parts = (
+            *engine.deal((tiling.rows, tiling.homes)),
+            *engine.share((tiling.members, tiling.origins)),
+        )
+        exact = self.exact and tiling.origins is None
+        layout = Layout.of(tiling, self.points, exact, engine.memory, engine.mesh)
+        return layout._replace(rivals=rivals), self.points, Tiling(*parts)
+
+    def whole(self, slots: int) -> Tiling:
+        return Tiling.whole(len(self.summary.points), self.length, slots, self.engine.n_devices)
+
+    def near(self, mixture: LocalMixture, rows: np.ndarray | None = None) -> Tiling:
+        """Let each of ``rows`` meet the neighbourhood of its nearest centre."""
+        engine, count, mixture = self.engine, len(mixture.centres), mixture.widened(self.width)
+        rows, slots = (
+            np.arange(len(self.summary.points)) if rows is None else rows,
+            coarse_capacity(count),
+        )
+        members = neighbourhoods.find_members(mixture, engine, slots)
+        centres, cost = Centres.of(mixture, slots).for_many_rows(count, engine)
+        shared = self.points.points, engine.share(centres)
+        order, counts = grouped(
+            engine.map_rows(home_kernel, shared, rows[:, None], cost, like=self.length), count
+        )
+        return Tiling.by_home(
+            rows[order], counts, pad(members, slots), engine.n_devices, self.length
+        )
+
+    def tiling_for(self, mixture: LocalMixture) -> Tiling:
+        """Choose the quicker way to meet the components."""
+        count = len(mixture.centres)
+        if count > neighbourhoods.MOST_DENSE or self.length > 4 * _USUAL_POINTS:
+            return self.near(mixture)
+        return self.whole(slots_for(count))
+
+    def run(
+        self, function: PyTree, placed: tuple[Layout, WeightedPoints, Tiling], *rest: PyTree
+    ) -> PyTree:
+        layout, *data = placed
+        return launch(function, (layout,), *data, *self.engine.share(rest), quick=layout.plan.quick)
+
+    def starts(
+        self, counts: Sequence[int], rng: np.random.Generator, **changes: object
+    ) -> list[Step]:
+        """Fit a mixture of each size from seeds of its own, with these ``changes`` of options."""
+        options, results = dataclasses.replace(self.options, **changes), []  # type: ignore[arg-type]
+        for first in range(0, len(counts), _SIDE_BY_SIDE):
+            some = pad(np.array(counts[first : first + _SIDE_BY_SIDE]), _SIDE_BY_SIDE, 0)
+            # Few rows are not worth compiling a smaller shape for.
+            small = self.length > FEW_POINTS and some.max() <= _FEW_SLOTS
+            slots = _FEW_SLOTS if small else capacity(some.max(), most_components(self.length))
+            placed = self.place(self.whole(slots))
+            results.append(self.run(fit_starts, placed, options, new_key(rng, _SIDE_BY_SIDE), some))
+        fetched = self.engine.fetch(results)
+        return [take(fetched[i // _SIDE_BY_SIDE], i % _SIDE_BY_SIDE) for i in range(len(counts))]
+
+    def fit(
+        self, counts: Sequence[int], rng: np.random.Generator, tied: bool = False
+    ) -> list[Candidate]:
+        """Fit a mixture of each size. If ``tied``, its components share one covariance."""
+        ends = self.starts(counts, rng, tied=tied)
+        if any(map(self.must_start_again, ends)):
+            return self.fit(counts, rng, tied)
+        return [self.assess(last, tied) for last in ends]
+
+    def k_means(self, count: int, rng: np.random.Generator) -> Points:
+        """Return the centres after the steps that open a start."""
+        steps = self.options.hard_steps + 1
+        (last,) = self.starts([count], rng, hard_steps=steps, fewest_steps=steps, most_steps=steps)
+        return np.asarray(self.mixture_of(last).centres)
+
+    def fit_from(self, centres: Points, **changes: object) -> Candidate:
+        """Start from k-means at ``centres``."""
+        count, d = centres.shape
+        spheres = LocalMixture(
+            centres, np.zeros(count), np.tile(np.eye(d), (count, 1, 1)), self.periods
+        )
+        tiling = self.tiling_for(spheres)
+        slots = tiling.slots
+        start = Moments.at(widened(pad(centres, slots), self.width), np.arange(slots) < count)
+        options = dataclasses.replace(self.options, **changes)  # type: ignore[arg-type]
+        last = self.engine.fetch(self.run(run_em, self.place(tiling), start, options))
+        return (
+            self.fit_from(centres, **changes) if self.must_start_again(last) else self.assess(last)
+        )
+
+    def must_start_again(self, last: Step) -> bool:
+        """Return whether monomials spoilt these steps, and if so turn to differences."""
+        if not self.exact and not criteria(self.on_host, last, self.options).resolved:
+            self.exact = True
+            return True
+        require_finite(last.capped)
+        return False
+
+    def mixture_of(self, last: Step) -> LocalMixture:
+        """Return the live components, without any padding."""
+        fitted, d = (
+            last.mixture.take(np.isfinite(last.mixture.log_weights)),
+            self.summary.n_features,
+        )
+        centres = wrapped(fitted.centres[:, :d], self.periods)
+        return LocalMixture(centres, fitted.log_weights, fitted.whiteners[:, :d, :d], self.periods)
+
+    def assess(self, last: Step, tied: bool = False) -> Candidate:
+        found = criteria(self.on_host, last, dataclasses.replace(self.options, tied=tied))
+        aicc = -2 * self.summary.n_observations * float(found.penalised)
+        figures = float(found.log_likelihood), aicc, float(found.penalty), bool(found.converged)
+        return Candidate(self.mixture_of(last), *figures, tied, float(found.merit))
+
+    def overlaps(self, mixture: LocalMixture, tied: bool) -> Overlaps:
+        """Start the sums of what components share. A ``tied`` covariance owes one row little."""
+        self.exact |= mixture.needs_differences
+        layout, points, tiling = self.place(self.tiling_for(mixture))
+        density = mixture.widened(self.width).padded(tiling.slots).gaussians()
+        prior = float(prior_rows(self.summary.n_features) + tied * self.summary.n_observations)
+        # It runs once, so it is seldom worth optimising.
+        quick = self.engine.memory is None and self.length * self.width <= 1 << 19
+        layout = layout._replace(plan=layout.plan._replace(quick=quick))
+        return self.run(find_overlaps, (layout, points, tiling), density, prior)

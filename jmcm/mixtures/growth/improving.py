@@ -1,0 +1,48 @@
+"""EM on some of the evidence, in which a row meets only the neighbourhood of its nearest centre."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Int
+
+from jmcm.core.em import Moments, Step, run_em
+from jmcm.density.local import LocalMixture
+from jmcm.mixtures.fitter import Fitter
+from jmcm.mixtures.growth.evidence import Owners, draw_owners
+
+STEPS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Improved:
+    """The components that lived through some steps of EM, and the rows that they were given."""
+
+    mixture: LocalMixture
+    live: Int[np.ndarray, " l"]  # the number that each had before
+    owners: Owners
+    last: Step
+
+
+def improve(
+    fitter: Fitter,
+    mixture: LocalMixture,
+    rows: Int[np.ndarray, " n"],
+    rng: np.random.Generator,
+    **steps: int,
+) -> Improved:
+    """Fit components to ``rows``, for the ``steps`` of EM's options."""
+    fitter.exact |= mixture.needs_differences
+    placed = fitter.place(tiling := fitter.near(mixture, rows))
+    start = np.exp(mixture.log_weights), mixture.centres, mixture.covariances
+    options = dataclasses.replace(fitter.options, hard_steps=0, fewest_steps=STEPS, **steps)  # type: ignore[arg-type]
+    last = fitter.run(run_em, placed, Moments.exactly(*start, tiling.slots), options)
+    drawn = fitter.run(draw_owners, placed, last.mixture, np.uint32(rng.integers(1 << 32)))
+    last, drawn = fitter.engine.fetch((last, drawn))
+    if fitter.must_start_again(last):
+        return improve(fitter, mixture, rows, rng, **steps)
+    alive, (components, squares) = np.isfinite(last.mixture.log_weights), drawn[rows].T
+    numbers = np.maximum(np.cumsum(alive) - 1, 0)
+    owners = Owners(rows, numbers[components.astype(int)], np.nan_to_num(squares))
+    fitted, weight = fitter.mixture_of(last), np.log(last.moments.mass.sum(dtype=float))
+    fitted = dataclasses.replace(fitted, log_weights=fitted.log_weights + weight)
+    return Improved(fitted, np.flatnonzero(alive), owners, last)

@@ -1,0 +1,92 @@
+"""The first mixture: the best of starts of a few sizes. Only growth adds to it."""
+
+import numpy as np
+
+from jmcm.core.starts import ROWS_PER_COMPONENT, SIZES, WORTH_DOUBLING, most_components
+from jmcm.density.candidate import N_REFITS, Candidate
+from jmcm.mixtures.fitter import Fitter
+from jmcm.mixtures.growth.halving import halvings
+from jmcm.progress import Report
+from jmcm.summary.summary import FINEST_SHARE
+
+_ALWAYS_TRIED = 16  # and every larger size
+# Halving a thin curve's components gains log 2 for ever, so with few rows it must gain a nat.
+_FEW_ROWS_EACH = 20
+
+
+class Sizes:
+    """The starts that were fitted to one summary."""
+
+    def __init__(self, fitter: Fitter, may_tie: bool, rng: np.random.Generator) -> None:
+        self.fitter, self.may_tie, self.summary, self.rng = fitter, may_tie, fitter.summary, rng
+        self.counts: dict[Candidate, int] = {}  # of seeds, some of which may have died
+        self.cut_short = False  # whether the most components that a summary can judge were too few
+
+    @property
+    def tried(self) -> list[Candidate]:
+        return list(self.counts)
+
+    def best(self, report: Report) -> Candidate:
+        """Return the mixture of the highest penalised likelihood."""
+        (n, d), room = (
+            self.summary.points.shape,
+            int(self.summary.counts.sum() / ROWS_PER_COMPONENT),
+        )
+        most = max(min(room, n, most_components(n)), 1)
+        sizes = sorted({min(size, most) for size in SIZES})
+        first = int(np.searchsorted(sizes, min(_ALWAYS_TRIED, most)))
+        report(0.1, f"{sizes[first]} to {most} components")
+        *others, largest = self._fit(sizes[first:])
+        report(0.6, f"{self._leader().n_components} components")
+        if most == most_components(n) and self._far_better(largest, others):
+            self._grow(largest, min(room, n, round(1 / FINEST_SHARE)))
+        for position in reversed(range(first)):
+            if self.counts[self._leader()] <= sizes[position + 1]:
+                self._fit([sizes[position]])
+        report(0.8, f"{self._leader().n_components} components")
+        if self.may_tie and not self.cut_short and self._might_gain_by_tying(self._leader()):
+            self._fit([self.counts[self._leader()]], tied=True)
+        return self._leader()
+
+    def refits(self, fit: Candidate) -> list[Candidate]:
+        """Return mixtures of the same size and kind from other seeds."""
+        refits = self.fitter.fit([self.counts[fit]] * N_REFITS, self.rng, fit.shared)
+        return sound_refits(fit, refits)
+
+    def _far_better(self, fit: Candidate, others: list[Candidate]) -> bool:
+        (n, d), gain = self.summary.points.shape, fit.merit - max(other.merit for other in others)
+        thin = fit.n_components > SIZES[-2] and n < _FEW_ROWS_EACH * fit.n_components
+        return gain > max(WORTH_DOUBLING * d, thin)
+
+    def _grow(self, fit: Candidate, most: int) -> None:
+        """Halve every component while that pays well, as far as the summary can judge."""
+        for finer in halvings(self.fitter, fit, most, self.rng):
+            pays = self._far_better(finer, self.tried)
+            self.counts[finer] = finer.n_components
+            if not pays:
+                return
+        self.cut_short = most * FINEST_SHARE >= 1
+
+    def _leader(self) -> Candidate:
+        return max(self.counts, key=lambda fit: (fit.merit, -self.counts[fit]))
+
+    def _might_gain_by_tying(self, fit: Candidate) -> bool:
+        """Pooling covariances C_j into C loses ½ Σ ω_j log(|C| / |C_j|) before any refit."""
+        covariances, weights = (
+            fit.mixture.scaled().as_local().covariances,
+            np.exp(fit.mixture.log_weights),
+        )
+        pooled = np.linalg.slogdet(np.average(covariances, axis=0, weights=weights))[1]
+        return 0.5 * (pooled - weights @ np.linalg.slogdet(covariances)[1]) < fit.penalty
+
+    def _fit(self, counts: list[int], tied: bool = False) -> list[Candidate]:
+        fits = self.fitter.fit(counts, self.rng, tied)
+        self.counts |= zip(fits, counts, strict=True)
+        return fits
+
+
+def sound_refits(fit: Candidate, refits: list[Candidate]) -> list[Candidate]:
+    """A start that missed a group ends far below the others, and says nothing of the cuts."""
+    best = max(other.log_likelihood for other in (fit, *refits))
+    least = best - 2 * WORTH_DOUBLING * fit.mixture.centres.shape[1]
+    return [other for other in refits if other.log_likelihood >= least]

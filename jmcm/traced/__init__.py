@@ -1,0 +1,1 @@
+"""The whole fit under JAX's transformations: ``fit_model``."""

@@ -1,0 +1,199 @@
+"""The host's part of ``fit_model``: from padded searches to a padded model, in NumPy alone."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+
+from jmcm._types import AnyArray, record
+from jmcm.coordinates.frame import Frame
+from jmcm.core.criteria import Criteria
+from jmcm.core.landscape import Landscape
+from jmcm.core.overlap import Overlaps
+from jmcm.density.candidate import N_REFITS, Candidate
+from jmcm.density.local import LocalMixture
+from jmcm.hierarchy.choice import choose_k
+from jmcm.hierarchy.losses import LossTable, truncation_levels
+from jmcm.hierarchy.structure import has_structure
+from jmcm.labels.basins import basins_of, certainty_for
+from jmcm.mixtures.graph import graph_of, shared_rows
+from jmcm.mixtures.sizes import sound_refits
+from jmcm.model import Model, assemble_model
+from jmcm.morse.graph import shortfall
+from jmcm.morse.points import take
+from jmcm.pipeline.mapping import map_of, tree_of
+from jmcm.pipeline.settings import Settings
+from jmcm.pipeline.starts import Start, as_refits, first_dip, typical_first
+from jmcm.summary.repeats import typical_weight
+from jmcm.summary.summary import Summary
+from jmcm.traced.summarising import Sampled
+
+
+class Request(NamedTuple):
+    """All that is static in a fit."""
+
+    n_clusters: int | None
+    n_columns: int  # of probabilities
+    sizes: tuple[int, ...]  # of the starts
+    chooses_size: bool
+    slots: int
+    n_features: int
+    memory: int | None
+
+
+@record
+class Mapped:
+    """What the device found from one start."""
+
+    mixture: LocalMixture
+    criteria: Criteria
+    landscape: Landscape
+    overlaps: Overlaps
+    row_leaders: Int[AnyArray, " m"]
+    row_log_density: Float[AnyArray, " m"]
+    n_unfinished: Int[AnyArray, "1 1"]
+
+
+@record
+class Earlier:
+    """What an earlier model makes of the rows."""
+
+    labels: Int[AnyArray, " m"]
+    log_density: Float[AnyArray, " m"]
+
+
+def _model(
+    request: Request,
+    mixture: LocalMixture,
+    modes: np.ndarray,
+    clusters: np.ndarray,
+    frame: Frame,
+    converged: bool,
+) -> Model:
+    basins = basins_of(
+        mixture, None, modes, 1.0, certainty_for(request.n_features, False), request.slots
+    )
+    members = np.empty((len(modes), 0), int)
+    return assemble_model(
+        mixture, members, basins, clusters, frame, None, request.n_columns, converged
+    )
+
+
+def blank_model(request: Request) -> Model:
+    """Return the model of a fit that failed outright, which has the shapes of any other."""
+    d, one = request.n_features, np.zeros(1, int)
+    normal = LocalMixture(np.zeros((1, d)), np.zeros(1), np.eye(d)[None])
+    return _model(request, normal, one, one, Frame.identity(d), False)
+
+
+def _start(mapped: Mapped, present: np.ndarray, summary: Summary) -> Start:
+    live, scored = np.flatnonzero(np.isfinite(mapped.mixture.log_weights)), mapped.criteria
+    mixture = mapped.mixture.take(live)
+    surveyed = graph_of(mapped.landscape, mixture, live)
+    sharing, graph = shared_rows(mapped.overlaps, live, summary), surveyed.graph
+    found = map_of(
+        mixture, np.empty((len(live), 0), int), surveyed, *sharing, np.ones(len(live)), summary
+    )
+    modes = np.zeros(len(mapped.landscape.leaders), int)
+    modes[mapped.landscape.leaders[live]] = surveyed.component_modes
+    modes, heights = modes[mapped.row_leaders[present]], np.asarray(mapped.row_log_density[present])
+    levels = truncation_levels(len(graph.modes), graph.adjacency, graph.saddle_log_density, False)
+    tree = tree_of(
+        found, LossTable.of_rows(levels, modes, heights, summary.weights), summary, Settings()
+    )
+    ended = scored.converged and scored.resolved and surveyed.confirmed and not mapped.n_unfinished
+    figures = float(scored.log_likelihood), np.nan, float(scored.penalty)
+    return Start(
+        Candidate(mixture, *figures, bool(ended and not shortfall(graph)), False),
+        found,
+        tree,
+        modes,
+    )
+
+
+def _chosen(starts: list[Start], summary: Summary, k: int | None) -> tuple[Start, int]:
+    """Return the most typical start, and k. Any start after the refits is a last resort."""
+    sound = sound_refits(starts[0].fit, [start.fit for start in starts[1 : 1 + N_REFITS]])
+    rivals = [start for start in starts if start is starts[0] or start.fit in sound]
+    rivals = [start for start in rivals if start.tree.n_occupied >= (k or 1)]
+    if not rivals:
+        return max(starts, key=lambda start: start.tree.n_occupied), k or 1
+    first = rivals[0]
+    if not (k or has_structure(first.tree, first_dip(first.tree, first.modes, summary))):
+        return first, 1
+    kept, *others = typical_first(rivals, summary)
+    if k or not has_structure(kept.tree, first_dip(kept.tree, kept.modes, summary)):
+        return kept, k or 1
+    support = choose_k(
+        kept.tree, as_refits(kept, others, summary), summary, kept.found.observation_weight
+    )
+    return kept, int(support.n_clusters[0])
+
+
+def inherited_numbers(
+    new: Int[np.ndarray, " n"],
+    old: Int[np.ndarray, " n"],
+    weights: np.ndarray,
+    k: int,
+    n_numbers: int,
+) -> Int[np.ndarray, " k"]:
+    """Number k clusters so that the most weight keeps its number. New ones take the lowest free."""
+    known, shared = (old >= 0) & (old < n_numbers), np.zeros((k, n_numbers))
+    np.add.at(shared, (new[known], old[known]), weights[known])
+    numbers = linear_sum_assignment(shared, maximize=True)[1]
+    fresh = shared[np.arange(k), numbers] == 0
+    numbers[fresh] = np.setdiff1d(np.arange(n_numbers), numbers[~fresh])[: fresh.sum()]
+    return numbers
+
+
+def _merged(
+    request: Request, sampled: Sampled, every: Mapped, earlier: Earlier | None, sound: bool
+) -> Model:
+    points, d, present = sampled.points, request.n_features, np.asarray(sampled.points.weights > 0)
+    finite = np.flatnonzero(np.isfinite(every.criteria.log_likelihood))
+    if not present.any() or 0 not in finite:
+        return blank_model(request)
+    weights = np.asarray(points.weights[present], float)
+    counts, row_weight = np.ones(len(weights)), typical_weight(weights)
+    hidden = np.asarray(points.hidden_variance, float)
+    summary = Summary(
+        np.asarray(points.points[present], float), weights, counts, hidden, row_weight
+    )
+    starts = [_start(take(every, start), present, summary) for start in finite]
+    kept, wanted = _chosen(starts, summary, request.n_clusters)
+    k = min(wanted, kept.tree.n_occupied, request.n_columns)
+    clusters, frame = (
+        kept.tree.cut(k),
+        Frame.identity(d).divided_by(np.full(d, float(sampled.scale))),
+    )
+    frame = dataclasses.replace(frame, warp=dataclasses.replace(frame.warp, origin=sampled.origin))
+    if earlier is not None:
+        # The old model labels a new group too, but gives its rows little density and so little say.
+        heights = (
+            every.row_log_density[finite[[s is kept for s in starts].index(True)]]
+            + frame.log_jacobian
+        )
+        known = np.exp(np.clip(np.nan_to_num(earlier.log_density - heights)[present] / d, -600, 0))
+        old = np.asarray(earlier.labels[present])
+        clusters = inherited_numbers(
+            clusters[kept.modes], old, weights * known, k, request.n_columns
+        )[clusters]
+    converged = sound and kept.fit.converged and k == wanted
+    return _model(
+        request,
+        kept.fit.mixture.scaled().as_local(),
+        kept.found.component_modes,
+        clusters,
+        frame,
+        converged,
+    )
+
+
+def merged_model(request: Request, *found: object) -> Model:
+    """Take the device's arrays to the host, and return the model in their precision."""
+    sampled, *rest = jax.tree.map(np.asarray, found)
+    model = _merged(request, sampled, *rest)
+    return jax.tree.map(lambda leaf: leaf.astype(sampled.scale.dtype), model)
