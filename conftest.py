@@ -20,8 +20,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # XLA reads its flags at the first computation. `make versions` tests with none.
-_FLAGS = {name: value for name, value in compiler_options(True).items() if "_cpu_" in name}
-os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _FLAGS.items()))
+os.environ.setdefault(
+    "XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in compiler_options(quick=True).items())
+)
 
 # Workers and subprocesses share compiled code, which is most of the cost of the tests.
 _CACHE = {

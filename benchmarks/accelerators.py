@@ -17,7 +17,9 @@ import pandas as pd
 import jmcm
 from benchmarks import data
 from benchmarks.report import show
+from jmcm.core.landscape import plan_landscape
 from jmcm.device import engine
+from jmcm.pipeline import mapping
 
 MEMORY = {"T4": 12 << 30, "A100": 60 << 30}  # three quarters of each card, which JAX takes
 _CASES = (("T4", 1), ("A100", 1), ("A100", 8))
@@ -59,7 +61,12 @@ def pretending(memory: int) -> Iterator[Counts]:
         counts.plans[name] = max(plan, counts.plans.get(name, plan))
         return run(self, kernel, shared, block, plan)
 
+    def noted_landscape(*arguments: Any) -> Any:
+        counts.plans["landscape"] = plan_landscape(*arguments)
+        return counts.plans["landscape"]
+
     with (
+        mock.patch.object(mapping, "plan_landscape", noted_landscape),
         mock.patch.object(engine, "device_memory", lambda _: memory),
         mock.patch.object(jax.lax, "while_loop", counted_loop),
         mock.patch.object(jax, "device_get", counted_get),
@@ -76,7 +83,7 @@ def _count(card: str) -> None:
     with pretending(MEMORY[card]) as counts:
         jmcm.MCM(10, progress=False).fit(X)
     plans, waits = counts.plans, counts.fetches + counts.loop_tests // jax.device_count()
-    sizes = (plans["label_kernel"].rows, plans["climb_kernel"].lanes, plans["newton_kernel"].lanes)
+    sizes = (plans["label_kernel"].rows, plans["landscape"].lanes)
     print(*sizes, waits, sep=",")
 
 
@@ -99,7 +106,7 @@ def main() -> None:
         settings = {"JAX_NUM_CPU_DEVICES": str(n_devices), "PJRT_NPROC": "32", "NPROC": "32"}
         found = subprocess.check_output(command, env=os.environ | settings, timeout=600)
         rows.append([f"{n_devices} × {card}", *map(int, found.split(b","))])
-    columns = ["sized for", "rows a block", "ascent lanes", "Newton lanes", "waits"]
+    columns = ["sized for", "rows a block", "search lanes", "waits"]
     show("A fit of 1,000,000 × 8", pd.DataFrame(rows, columns=columns))
     show("The host's share of a fit of float32 rows", host_share())
 

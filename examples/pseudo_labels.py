@@ -1,9 +1,9 @@
 """Train a Flax encoder on pseudo-labels that jmcm refreshes, so that the clusters improve.
 
 No true label is used. The encoder learns to send a shifted, noisy digit to the centre of the
-cluster that the clean one is in. The first clusters are those of the pixels, and every few
-epochs jmcm clusters the encoder's output afresh. The idea is that of DeepCluster (Caron et al.
-2018).
+cluster that the clean one is in. The first clusters are those of the pixels. After that a whole
+epoch is one jitted function, which compiles once: it trains, and then clusters the encoder's output
+again, starting from the last model. The idea is that of DeepCluster (Caron et al. 2018).
 """
 
 import flax.linen as nn
@@ -17,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score
 import jmcm
 
 N_DIGITS, N_PSEUDO_LABELS = 10, 20  # a finer cut is purer, so it teaches fewer mistakes
-ROUNDS, EPOCHS, BATCH = 6, 16, 48
+EPOCHS, STEPS, BATCH = 8, 450, 48
 TEMPERATURE = 0.3
 OPTIMIZER = optax.adam(2e-3)
 
@@ -28,7 +28,7 @@ class Encoder(nn.Module):
         hidden = images.reshape(len(images), -1)
         for width in (256, 128):
             hidden = nn.gelu(nn.Dense(width)(hidden))
-        vectors = nn.Dense(32)(hidden)
+        vectors = nn.Dense(16)(hidden)
         return vectors / jnp.linalg.norm(vectors, axis=1, keepdims=True)
 
 
@@ -46,7 +46,6 @@ def distorted(key: jax.Array, image: jax.Array) -> jax.Array:
     return moved + 0.1 * jax.random.normal(noise, image.shape)
 
 
-@jax.jit
 def train(parameters: dict, key: jax.Array, images: jax.Array, labels: jax.Array) -> dict:
     sums = jax.ops.segment_sum(encode(parameters, images), labels, N_PSEUDO_LABELS)
     centres = sums / (jnp.linalg.norm(sums, axis=1, keepdims=True) + 1e-9)
@@ -63,25 +62,37 @@ def train(parameters: dict, key: jax.Array, images: jax.Array, labels: jax.Array
         updates, state = OPTIMIZER.update(jax.grad(loss)(parameters, key), state)
         return (optax.apply_updates(parameters, updates), state), None
 
-    keys = jax.random.split(key, EPOCHS * len(images) // BATCH)
+    keys = jax.random.split(key, STEPS)
     return jax.lax.scan(step, (parameters, OPTIMIZER.init(parameters)), keys)[0][0]
+
+
+@jax.jit
+def epoch(
+    parameters: dict, model: jmcm.Model, labels: jax.Array, key: jax.Array, images: jax.Array
+) -> tuple[dict, jmcm.Model, jax.Array]:
+    training, fitting = jax.random.split(key)
+    parameters = train(parameters, training, images, labels)
+    vectors = encode(parameters, images)
+    model = jmcm.fit_model(fitting, vectors, N_PSEUDO_LABELS, init=model)
+    return parameters, model, model.predict(vectors)
 
 
 def main(seed: int = 0) -> None:
     digits = load_digits()
-    images, (start, *keys) = (
-        jnp.asarray(digits.images / 16),
-        jax.random.split(jax.random.key(seed), ROUNDS + 1),
-    )
+    images = jnp.asarray(digits.images / 16)
+    start, *keys = jax.random.split(jax.random.key(seed), EPOCHS + 1)
     parameters = dict(Encoder().init(start, images))
 
-    est = jmcm.MCM(N_PSEUDO_LABELS, random_state=seed).fit(digits.data)
-    print(f"ARI of the pixels: {adjusted_rand_score(digits.target, est.cut(N_DIGITS)):.3f}")
+    pixels = jmcm.MCM(N_PSEUDO_LABELS, random_state=seed).fit(digits.data)
+    print(f"ARI of the pixels: {adjusted_rand_score(digits.target, pixels.cut(N_DIGITS)):.3f}")
+    model = jmcm.fit_model(start, encode(parameters, images), N_PSEUDO_LABELS)
+    labels = jnp.asarray(pixels.labels_, jnp.int32)
     for done, key in enumerate(keys, 1):
-        parameters = train(parameters, key, images, est.labels_)
-        est.set_params(metric="cosine").fit(np.asarray(encode(parameters, images)))
-        score = adjusted_rand_score(digits.target, est.cut(N_DIGITS))
-        print(f"ARI after {done * EPOCHS} epochs: {score:.3f}")
+        parameters, model, new = epoch(parameters, model, labels, key, images)
+        print(f"Epoch {done} left {np.mean(new == labels):.0%} of the labels as they were.")
+        labels = new
+    learnt = jmcm.MCM(N_DIGITS, random_state=seed).fit_predict(encode(parameters, images))
+    print(f"ARI of the encoder's output: {adjusted_rand_score(digits.target, learnt):.3f}")
 
 
 if __name__ == "__main__":

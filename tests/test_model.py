@@ -6,7 +6,7 @@ import pytest
 from jax.test_util import check_grads
 
 import jmcm
-from tests.helpers import compilations, x64
+from tests.helpers import ROOT, compilations, groups, x64
 
 
 def test_the_model_answers_as_the_estimator_does(circles):
@@ -70,3 +70,83 @@ def test_a_row_that_is_not_finite_gets_no_label(blobs):
 def test_the_wrong_number_of_columns_is_refused(blobs):
     with pytest.raises(ValueError, match="expects 2 features"):
         blobs[2].model_.predict(np.zeros((4, 3)))
+
+
+def test_log_probabilities_are_finite_and_so_is_the_gradient_of_an_entropy(blobs):
+    X, _, est = blobs
+    rows, model = (
+        np.vstack([X, [[-4, 0], [1e8, 0]]]),
+        jmcm.MCM(2).fit(X + [60, 0] * (X[:, :1] > 4)).model_,
+    )
+
+    def entropy(model, rows):
+        logs = model.predict_log_proba(rows)
+        return -jnp.sum(jnp.exp(logs) * logs)
+
+    assert not model.predict_proba(rows).min() and -1e6 < model.predict_log_proba(rows).min() < -200
+    for each in (model, est.model_):
+        slopes = jax.jit(jax.grad(entropy, (0, 1)))(each, rows)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+    assert np.abs(slopes[1]).max() > 0
+
+
+@pytest.mark.parametrize("temperature", [1, 0.25, 8.0])
+def test_a_temperature_is_a_power_of_the_probabilities(blobs, temperature):
+    rows, est = np.array([[3.8, 0.3], [4.3, -1.0], [3, 0.5]]), blobs[2]
+    powers = est.predict_proba(rows) ** (1 / temperature)
+    expected = np.log(powers / powers.sum(axis=1, keepdims=True))
+    traced = jax.jit(jmcm.Model.predict_log_proba)(est.model_, rows, temperature)
+    for found in (est.predict_log_proba(rows, temperature), traced):
+        np.testing.assert_allclose(found, expected, atol=1e-3)
+    for answerer in (est, est.model_):
+        with pytest.raises(ValueError, match="temperature"):
+            answerer.predict_log_proba(rows, -temperature)
+
+
+@pytest.mark.parametrize("settings", [{}, {"bandwidth": 30.0}], ids=["local", "the paper's"])
+def test_samples_follow_the_density_in_the_units_of_the_rows(settings):
+    X, y = groups([[0, 0], [8, 0]], [300, 100])
+    X = X * [100, 10] + [5, -70]
+    est, key = jmcm.MCM(2, **settings).fit(X), jax.random.key(0)
+    drawn = est.sample(key, 4000)
+    np.testing.assert_allclose(
+        jax.jit(est.model_.sample, static_argnums=1)(key, 4000), drawn, atol=0.01
+    )
+    np.testing.assert_allclose((drawn.mean(axis=0) - X.mean(axis=0)) / X.std(axis=0), 0, atol=0.06)
+    np.testing.assert_allclose(drawn.std(axis=0), X.std(axis=0), rtol=0.1)
+    small = est.labels_[-1]
+    assert np.mean(est.predict(est.sample(1, 500, small)) == small) > 0.99
+    each = jax.vmap(lambda cluster: est.model_.sample(key, 200, cluster))(jnp.array([small, 2]))
+    assert abs(each[0, :, 0].mean() - X[y == 1, 0].mean()) < 30 and np.isnan(each[1]).all()
+    for answerer in (est, est.model_):
+        with pytest.raises(ValueError, match="no cluster 2"):
+            answerer.sample(key, 5, 2)
+        with pytest.raises(ValueError, match="whole number"):
+            answerer.sample(key, -1)
+
+
+@pytest.mark.parametrize("kind", ["periods", "climbed", "neighbourhoods"])
+def test_every_kind_of_saved_model_gives_samples_and_log_probabilities(kind):
+    est = jmcm.load(ROOT / f"tests/io/saved/version_3_{kind}.jmcm")
+    model, key = est.model_, jax.random.key(0)
+    assert model.n_clusters == est.n_clusters_ and model.converged
+    for rows in (est.sample(key, 40, 1), np.asarray(model.sample(key, 40, 1))):
+        assert np.mean(est.predict(rows) == 1) > 0.9
+    logs = est.predict_log_proba(rows)
+    assert logs.min() > -1e20
+    np.testing.assert_allclose(model.predict_log_proba(rows), logs, rtol=1e-2, atol=1e-2)
+    np.testing.assert_allclose(np.exp(logs), est.predict_proba(rows), atol=1e-4)
+
+
+def test_a_step_that_takes_a_refitted_or_loaded_model_is_traced_once(tmp_path):
+    traces = []
+    step = jax.jit(lambda model, X: traces.append(X) or model.predict_log_proba(X))
+    models = []
+    for seed, make in enumerate([jmcm.datasets.make_circles, jmcm.datasets.make_quadrimodal] * 2):
+        est = jmcm.MCM(3).fit(make(500 + 50 * seed, random_state=seed)[0])
+        models.append(est.model_)
+    est.save(tmp_path / "model")
+    for model in (*models, jmcm.load(tmp_path / "model").model_):
+        step(model, np.zeros((4, 2)))
+    assert len(traces) == 1
+    assert len({np.isfinite(model.mixture.log_weights).sum() for model in models}) > 1

@@ -104,10 +104,24 @@ def _blur(squared_norms: Float[Array, " l"]) -> Float[Array, " l"]:
     return CANCELLATION * jnp.finfo(squared_norms.dtype).eps * squared_norms
 
 
-def _terms(rivals: int, tile: Tile, density: Gaussians, extra: PyTree) -> PyTree:
+def _about_centres(sums: Float[Array, "k terms"], centres: AnyArray) -> Float[Array, "k terms"]:
+    """Turn sums of the terms of rows into those of their gaps from the centres."""
+    d = centres.shape[1]
+    (first, second), linear, mass = np.triu_indices(d), sums[:, -2 - d : -2], sums[:, -2:-1]
+    gaps = linear - mass * centres
+    squares = (
+        sums[:, : -2 - d]
+        - linear[:, first] * centres[:, second]
+        - centres[:, first] * gaps[:, second]
+    )
+    blur = _blur(jnp.sum(centres**2, axis=1))[:, None] * mass
+    return jnp.hstack([squares + blur * (first == second)[None], gaps, sums[:, -2:]])
+
+
+def _terms(layout: Layout, tile: Tile, density: Gaussians, extra: PyTree) -> PyTree:
     """Sum each component's share of the monomials: of the rows, or of their gaps from it."""
     sharpness, heaviest = extra
-    joint = tile.log_joints(density).reshape(rivals, -1, len(tile.rows))
+    joint = tile.log_joints(density).reshape(layout.rivals, -1, len(tile.rows))
     top = jnp.maximum(joint.max(axis=1), jnp.finfo(joint.dtype).min)
     odds = jnp.exp((joint - top[:, None]) * sharpness)
     total, weights = jnp.maximum(odds.sum(axis=1), 1), tile.weights[None]
@@ -121,6 +135,7 @@ def _terms(rivals: int, tile: Tile, density: Gaussians, extra: PyTree) -> PyTree
         sums = jnp.vstack([second[np.triu_indices(len(gaps))], weighted.sum(axis=2), masses]).T
     else:
         sums = matmul(shares, tile.terms.T)
+        sums = _about_centres(sums, density.centres.T) if layout.exact else sums
     heights = jnp.where(weights > 0, top + jnp.log(total), 0)
     capped = weights * jnp.minimum(heaviest / each, 1)
     totals = [weights * heights, capped * heights[:1], capped]
@@ -130,7 +145,7 @@ def _terms(rivals: int, tile: Tile, density: Gaussians, extra: PyTree) -> PyTree
 def _expect(
     layout: Layout,
     points: WeightedPoints,
-    tiles: Tile,
+    tiles: PyTree,
     mixture: LocalMixture,
     hard: Array,
     n_homes: int,
@@ -140,7 +155,7 @@ def _expect(
     density = dataclasses.replace(density, log_peaks=density.log_peaks + of_padding)
     shapes = [(slots, (d + 1) * (d + 2) // 2 + 1), (n_homes, layout.rivals + 2)]
     extra = jnp.where(hard, _HARD, 1), HEAVIEST_OBSERVATION / points.n_counted
-    terms = functools.partial(_terms, layout.rivals)
+    terms = functools.partial(_terms, layout)
     sums, totals = sum_over_tiles(terms, shapes, layout, tiles, density, extra)
     place, upper = np.zeros((d, d), int), np.triu_indices(d)
     place[upper] = place.T[upper] = np.arange(len(upper[0]))

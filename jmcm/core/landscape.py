@@ -52,7 +52,12 @@ def plan_landscape(memory: int | None, slots: int, width: int, indexed: bool) ->
     lanes = plan_work(memory, 1 << 16, 1, cost, False).lanes
     searching = plan_work(memory, slots, width**2, cost, True)
     quick = memory is None and slots**2 * width <= _QUICK_WORK
-    return Plan(int(np.gcd(lanes, slots)), min(searching.lanes, 4 * slots), searching.burst, quick)
+    return Plan(
+        int(np.gcd(lanes, slots)),
+        min(searching.lanes, (1 + N_PARTNERS) * slots),
+        searching.burst,
+        quick,
+    )
 
 
 def _top_at(

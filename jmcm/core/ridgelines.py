@@ -72,7 +72,7 @@ def choose_partners(
 
 
 def two_component_saddle(mixture: LocalMixture, log_peaks: Array, pair: Int[Array, " 2"]) -> Point:
-    """Return the saddle that two components would have by themselves, or where they come nearest."""
+    """Return the saddle that two components would have by themselves, or the nearest to one."""
     (first, second), (whitener, other) = mixture.centres[pair], mixture.whiteners[pair]
     # In these axes the first component is the standard normal, and the second is diagonal.
     eye = np.eye(len(first), dtype=first.dtype)

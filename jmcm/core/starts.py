@@ -39,7 +39,7 @@ def fit_starts(
     counts: Array,
     given: Seeds | None = None,
 ) -> Step:
-    """Seed a mixture of each of ``counts`` from its own key, after any ``given`` seeds, and fit it."""
+    """Seed and fit a mixture of each of ``counts``. Any ``given`` seeds come first."""
     slots = tiling.members.shape[1]
 
     def start(own: PyTree) -> Step:

@@ -49,14 +49,6 @@ class Tile:
     members: Int[Array, " k"]
     terms: Float[Array, "features+1 t"] | None = None  # the monomials, and ``observation_weights``
 
-    def with_terms(self) -> "Tile":
-        terms = (
-            monomials(self.points, self.observation_weights[None])
-            if self.terms is None
-            else self.terms
-        )
-        return dataclasses.replace(self, terms=terms)
-
     def log_joints(self, density: Gaussians) -> Float[Array, "k t"]:
         return density.log_joints(self.points, self.terms)
 
@@ -113,7 +105,7 @@ class Layout(NamedTuple):
 
     mesh: Mesh | None  # None under the caller's own transformations
     plan: Plan  # in tiles
-    exact: bool  # whether to take differences, since monomials would blur a component
+    exact: bool  # whether monomials about the origin would blur a component
     rivals: int = 1  # the separate mixtures that a tile's components make, side by side
 
     @classmethod
@@ -127,7 +119,8 @@ class Layout(NamedTuple):
     ) -> "Layout":
         (count, width), k, (n, d) = tiling.rows.shape, tiling.members.shape[1], points.points.shape
         count //= 1 if mesh is None else mesh.size
-        cost = k * d if exact else max(k, (d + 1) * (d + 2) // 2)
+        differences = exact and (len(tiling.members) == 1 or points.periods is not None)
+        cost = k * d if differences else max(k, (d + 1) * (d + 2) // 2)
         plan, on_cpu = (
             plan_work(memory, max(count * width, 1 << 16), 1, cost, False),
             memory is None,
@@ -138,34 +131,38 @@ class Layout(NamedTuple):
         return cls(mesh, Plan(count, lanes, min(plan.burst, 3), on_cpu and n <= FEW_POINTS), exact)
 
 
-def gather_tiles(layout: Layout, points: WeightedPoints, tiling: Tiling) -> Tile:
-    """Lay the points out once, for any number of sums."""
+def _gathered_tile(source: PyTree, rows: Array, home: Array, exact: bool) -> Tile:
+    points, members, origins = source
+    # Padding repeats a row of the same tile, which is near that tile's components.
+    safe = jnp.maximum(jnp.where(rows < 0, rows[0], rows), 0)
+    own, each = points.points[safe], points.observation_weights[safe]
+    if origins is not None:
+        own = wrapped(own - origins[home][None, :], points.periods)
+    weights = jnp.where(rows < 0, 0, points.weights[safe])
+    terms = None if exact else monomials(own.T, each[None])
+    return Tile(own.T, weights, each, rows, home, members[home], terms)
 
-    def kernel(shared: PyTree, block: PyTree, _: Plan) -> Tile:
-        source, members, origins = shared
 
-        def each(rows: Array, home: Array) -> Tile:
-            # Padding repeats a row of the same tile, which is near that tile's components.
-            safe = jnp.maximum(jnp.where(rows < 0, rows[0], rows), 0)
-            own = source.points[safe]
-            if origins is not None:
-                own = wrapped(own - origins[home][None, :], source.periods)
-            weights = jnp.where(rows < 0, 0, source.weights[safe]), source.observation_weights[safe]
-            tile = Tile(own.T, *weights, rows, home, members[home])
-            # Those of a summary are kept. Those of growth's evidence would take too much memory.
-            return tile.with_terms() if len(members) == 1 and not layout.exact else tile
+def gather_tiles(layout: Layout, points: WeightedPoints, tiling: Tiling) -> PyTree:
+    """Return what every device needs for any number of sums, and what is split over them.
 
-        return jax.vmap(each)(*block)
+    A whole tiling is laid out at once. Any other may be large and mostly padding, so it waits.
+    """
+    source, block = (points, tiling.members, tiling.origins), (tiling.rows, tiling.homes)
+    if len(tiling.members) > 1:
+        return source, block
 
-    shared = points, tiling.members, tiling.origins
-    return on_devices(kernel, layout.mesh, layout.plan, shared, (tiling.rows, tiling.homes))
+    def kernel(source: PyTree, block: PyTree, _: Plan) -> Tile:
+        return jax.vmap(lambda rows, home: _gathered_tile(source, rows, home, layout.exact))(*block)
+
+    return None, on_devices(kernel, layout.mesh, layout.plan, source, block)
 
 
 def sum_over_tiles(
     terms: Callable[[Tile, Gaussians, PyTree], list[tuple[Array, Array]]],
     shapes: list[tuple[int, ...]],
     layout: Layout,
-    tiles: Tile,
+    tiles: PyTree,
     density: Gaussians,
     extra: PyTree = None,
 ) -> list[Array]:
@@ -174,19 +171,28 @@ def sum_over_tiles(
     ``terms`` takes a tile, the components that it meets and ``extra``. For each array it gives
     places, and what goes there.
     """
-    whole = tiles.members.shape[1] == len(density.log_peaks)
+    whole = tiles[0] is None
 
-    def kernel(shared: PyTree, tiles: Tile, plan: Plan) -> list[Array]:
-        def each(tile: Tile) -> list[tuple[Array, Array]]:
-            near = shared[0] if whole else gathered(shared[0], tile.members)
-            return terms(tile if layout.exact else tile.with_terms(), near, shared[1])
+    def kernel(shared: PyTree, block: PyTree, plan: Plan) -> list[Array]:
+        source, table, extra = shared
+
+        def each(own: PyTree) -> list[tuple[Array, Array]]:
+            tile = own if whole else _gathered_tile(source, own[0], own[1], layout.exact)
+            near = table if whole else gathered(table, tile.members)
+            if layout.exact and not whole and near.periods is None:
+                # Monomials about the tile's own home blur nothing, and beat differences.
+                origin = table.centres[tile.home][:, None]
+                near = dataclasses.replace(near, centres=near.centres - origin).expanded()
+                own = monomials(tile.points - origin, tile.observation_weights[None])
+                tile = dataclasses.replace(tile, terms=own)
+            return terms(tile, near, extra)
 
         def add(chunk: Array, sums: list[Array]) -> list[Array]:
             if plan.lanes > 1:
-                some = jax.tree.map(lambda a: a.reshape(-1, plan.lanes, *a.shape[1:])[chunk], tiles)
+                some = jax.tree.map(lambda a: a.reshape(-1, plan.lanes, *a.shape[1:])[chunk], block)
                 parts = jax.vmap(each)(some)
             else:
-                parts = each(jax.tree.map(lambda leaf: leaf[chunk], tiles))
+                parts = each(jax.tree.map(lambda leaf: leaf[chunk], block))
             if whole:  # Every tile adds to every place, which needs no scatter.
                 return [
                     s + v.reshape(-1, *s.shape).sum(0)
@@ -195,13 +201,13 @@ def sum_over_tiles(
             return [s.at[at].add(v) for s, (at, v) in zip(sums, parts, strict=True)]
 
         # A CPU skips the padding. An accelerator would stall on a loop of unknown length.
-        firsts = tiles.rows[:: plan.lanes, 0]
+        firsts = (block.rows if whole else block[0])[:: plan.lanes, 0]
         n_chunks = len(firsts) if plan.burst > 1 else jnp.sum(firsts >= 0)
         sums = jax.lax.fori_loop(0, n_chunks, add, [jnp.zeros(shape) for shape in shapes])
         return [part[None] for part in sums]
 
     table = density if layout.exact else density.expanded()
-    shared = table if whole else by_component(table), extra
+    shared = tiles[0], table if whole else by_component(table), extra
     return [
-        part.sum(axis=0) for part in on_devices(kernel, layout.mesh, layout.plan, shared, tiles)
+        part.sum(axis=0) for part in on_devices(kernel, layout.mesh, layout.plan, shared, tiles[1])
     ]

@@ -127,6 +127,7 @@ def find_members(mixture: LocalMixture, engine: Engine, slots: int = 0) -> Membe
         np.asarray(mixture.centres),
         cost,
         most=MOST_DENSE if engine.memory is None else slots,
+        like=slots * NEIGHBOURS // 2,  # it makes a pass for each neighbour
     )
 
 

@@ -154,7 +154,7 @@ def _entry(basins: BasinFinder, density: Density, x: Point) -> Point:
 
 
 def _ascent(basins: BasinFinder, density: Density) -> tuple[Callable, Callable, Callable, Callable]:
-    """Return how one starts from an entry and a home, advances and ends, and its mode and success."""
+    """Return the functions of ``run_lanes``. The result is a mode, and whether all went well."""
     limits, targets = basins.limits, basins.targets
     if targets is not None:
         return (

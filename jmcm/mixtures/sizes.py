@@ -28,10 +28,7 @@ class Sizes:
 
     def best(self, report: Report) -> Candidate:
         """Return the mixture of the highest penalised likelihood."""
-        (n, d), room = (
-            self.summary.points.shape,
-            int(self.summary.counts.sum() / ROWS_PER_COMPONENT),
-        )
+        n, room = len(self.summary.points), int(self.summary.counts.sum() / ROWS_PER_COMPONENT)
         most = max(min(room, n, most_components(n)), 1)
         sizes = sorted({min(size, most) for size in SIZES})
         first = int(np.searchsorted(sizes, min(_ALWAYS_TRIED, most)))

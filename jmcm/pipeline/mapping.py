@@ -155,7 +155,7 @@ def map_of(
     worth: np.ndarray,
     evidence: Summary,
 ) -> MixtureMap:
-    """Add up by mode the components' overlaps, their weights of one observation, and their worth."""
+    """Add up by mode the components' overlaps, weights of one observation, and worth."""
     weights, owners, count = (
         np.exp(mixture.log_weights),
         found.component_modes,

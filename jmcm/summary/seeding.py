@@ -35,7 +35,7 @@ def new_key(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def _drawn(chances: Float[Array, "kinds n"], draws: Float[Array, "kinds t"]) -> Int[Array, " all"]:
-    """Draw rows by each kind of chance: first a run, and then a row in it, as long sums are slow."""
+    """Draw by each kind of chance: a run and then a row in it, as long running sums are slow."""
 
     def place(chances: Array, draw: Array) -> tuple[Array, Array]:
         running = jnp.cumsum(chances)

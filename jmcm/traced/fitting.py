@@ -19,6 +19,7 @@ from jmcm.density.candidate import N_REFITS
 from jmcm.device.engine import device_memory
 from jmcm.device.padding import capacity
 from jmcm.device.plan import plan_work
+from jmcm.device.process import one_blas_thread
 from jmcm.device.programs import is_traced, launch
 from jmcm.labels.basins import BasinFinder, certainty_for, label_kernel
 from jmcm.model import Model, likeliest_components
@@ -31,6 +32,7 @@ from jmcm.traced.summarising import MOST_POINTS, Sampled, summarise
 
 MOST_COLUMNS = 64
 _MOST_COMPONENTS = 2048
+_QUICK_VALUES = 1 << 15
 _LOYALTY = WORTH_DOUBLING / 4  # by which a fresh start must beat that of ``init``
 
 
@@ -77,7 +79,9 @@ def fit_model(
     check_parameters(
         {"n_clusters": n_clusters, "n_components": n_components, "max_clusters": max_clusters}
     )
-    if isinstance(key, int) or np.shape(key := jax.random.key_data(key)) not in ((2,), (4,)):
+    if jax.dtypes.issubdtype(getattr(key, "dtype", float), jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if np.shape(key) not in ((2,), (4,)) or getattr(key, "dtype", None) != np.uint32:
         raise ValueError("key must be one JAX key, such as jax.random.key(0).")
     if jnp.iscomplexobj(X := jnp.asarray(X)) or X.ndim != 2 or not X.size:
         raise ValueError(f"X must be a matrix of real numbers, not {X.dtype} of shape {X.shape}.")
@@ -97,7 +101,10 @@ def fit_model(
     )
     if is_traced(arguments):
         return _nested(request, *jax.lax.stop_gradient(arguments))
-    return launch(_fit, (request,), *arguments, quick=request.memory is None and X.size <= 1 << 15)
+    # Its matrices are small, and BLAS's idle threads would slow XLA's.
+    with one_blas_thread():
+        quick = request.memory is None and X.size <= _QUICK_VALUES
+        return jax.block_until_ready(launch(_fit, (request,), *arguments, quick=quick))
 
 
 def _request(

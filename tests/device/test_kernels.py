@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import io
 import re
 
@@ -16,6 +17,7 @@ from benchmarks import data
 from benchmarks.accelerators import MEMORY, pretending
 from jmcm import progress
 from jmcm.core.em import Moments, Options, run_em
+from jmcm.density import neighbourhoods
 from jmcm.density.shared import fit as shared_fit
 from jmcm.device import engine, programs
 from jmcm.device.lanes import value_kernel
@@ -24,7 +26,7 @@ from jmcm.device.plan import plan_work
 from jmcm.mixtures.fitter import Fitter
 from jmcm.pipeline import streaming
 from jmcm.summary.summary import Summary
-from tests.helpers import compilations, groups, two_blobs, x64
+from tests.helpers import compilations, groups, same_partition, two_blobs, x64
 
 
 def use_every_kernel():
@@ -168,6 +170,36 @@ def test_few_traces_serve_every_size(caplog):
     assert later == []
 
 
+def test_a_small_fit_is_five_programs_which_tables_of_like_width_share(caplog):
+    programs._program.cache_clear()
+    with compilations(caplog) as first:
+        jmcm.MCM().fit(groups(8 * np.eye(3, 5), 50)[0])
+    with compilations(caplog) as later:
+        for n_rows, n_features in ((40, 6), (200, 7), (600, 8)):
+            jmcm.MCM().fit(groups(8 * np.eye(3, n_features), n_rows)[0].astype(np.float32))
+    assert 0 < len(first) <= 5 and later == []
+
+
+def test_only_so_many_programs_are_kept(monkeypatch):
+    monkeypatch.setattr(programs, "_program", functools.lru_cache(3)(programs._program.__wrapped__))
+    client, counts = jax.devices()[0].client, []
+    for length in range(1, 9):
+        programs.launch(lambda x: 2 * x, (), np.ones(length), quick=True)
+        gc.collect()
+        counts.append(len(client.live_executables()))
+    assert counts[2] == counts[0] + 2 and counts[-1] == counts[2]
+
+
+def test_how_components_are_met_does_not_decide_the_clusters(monkeypatch):
+    X, y = data.blobs(1800, 45, 2, side=400)
+    dense = jmcm.MCM().fit(X)
+    monkeypatch.setattr(neighbourhoods, "MOST_DENSE", 32)
+    near = jmcm.MCM().fit(X)
+    assert near._state.neighbours.size and not dense._state.neighbours.size
+    assert near.bandwidth_path_["n_components"].equals(dense.bandwidth_path_["n_components"])
+    assert data.ari(y, dense.labels_) > 0.9 and same_partition(near.labels_, dense.labels_)
+
+
 def test_components_are_padded_by_less_than_double():
     assert [capacity(count) for count in (47, 64, 65, 200)] == [64, 64, 128, 256]
 
@@ -198,7 +230,7 @@ def test_a_gpu_would_wait_few_times_in_a_large_fit_and_give_the_same_labels(blob
         np.testing.assert_array_equal(blobs[2].predict(X[::50]), expected)
     assert counts.loop_tests > 5 and counts.fetches + counts.loop_tests < 300
     assert counts.plans["label_kernel"].rows == 1 << 20
-    assert counts.plans["climb_kernel"].lanes == counts.plans["newton_kernel"].lanes == 4096
+    assert counts.plans["landscape"].lanes >= 64 * 6  # every Newton search at once
 
 
 @pytest.mark.parametrize("shown", [True, False])
