@@ -20,9 +20,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # XLA reads its flags at the first computation. `make versions` tests with none.
-os.environ.setdefault(
-    "XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in compiler_options(quick=True).items())
-)
+_FLAGS = {name: value for name, value in compiler_options(quick=True).items() if "_cpu_" in name}
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _FLAGS.items()))
 
 # Workers and subprocesses share compiled code, which is most of the cost of the tests.
 _CACHE = {

@@ -17,7 +17,8 @@ from sklearn.metrics import adjusted_rand_score
 import jmcm
 
 N_DIGITS, N_PSEUDO_LABELS = 10, 20  # a finer cut is purer, so it teaches fewer mistakes
-EPOCHS, STEPS, BATCH = 8, 450, 48
+N_COMPONENTS = 32
+EPOCHS, STEPS, BATCH = 12, 600, 48
 TEMPERATURE = 0.3
 OPTIMIZER = optax.adam(2e-3)
 
@@ -28,7 +29,7 @@ class Encoder(nn.Module):
         hidden = images.reshape(len(images), -1)
         for width in (256, 128):
             hidden = nn.gelu(nn.Dense(width)(hidden))
-        vectors = nn.Dense(16)(hidden)
+        vectors = nn.Dense(32)(hidden)
         return vectors / jnp.linalg.norm(vectors, axis=1, keepdims=True)
 
 
@@ -73,7 +74,7 @@ def epoch(
     training, fitting = jax.random.split(key)
     parameters = train(parameters, training, images, labels)
     vectors = encode(parameters, images)
-    model = jmcm.fit_model(fitting, vectors, N_PSEUDO_LABELS, init=model)
+    model = jmcm.fit_model(fitting, vectors, N_PSEUDO_LABELS, n_components=N_COMPONENTS, init=model)
     return parameters, model, model.predict(vectors)
 
 
@@ -83,15 +84,17 @@ def main(seed: int = 0) -> None:
     start, *keys = jax.random.split(jax.random.key(seed), EPOCHS + 1)
     parameters = dict(Encoder().init(start, images))
 
-    pixels = jmcm.MCM(N_PSEUDO_LABELS, random_state=seed).fit(digits.data)
-    print(f"ARI of the pixels: {adjusted_rand_score(digits.target, pixels.cut(N_DIGITS)):.3f}")
-    model = jmcm.fit_model(start, encode(parameters, images), N_PSEUDO_LABELS)
-    labels = jnp.asarray(pixels.labels_, jnp.int32)
+    est = jmcm.MCM(N_PSEUDO_LABELS, random_state=seed).fit(digits.data)
+    print(f"ARI of the pixels: {adjusted_rand_score(digits.target, est.cut(N_DIGITS)):.3f}")
+    model = jmcm.fit_model(
+        start, encode(parameters, images), N_PSEUDO_LABELS, n_components=N_COMPONENTS
+    )
+    labels = jnp.asarray(est.labels_, jnp.int32)
     for done, key in enumerate(keys, 1):
         parameters, model, new = epoch(parameters, model, labels, key, images)
         print(f"Epoch {done} left {np.mean(new == labels):.0%} of the labels as they were.")
         labels = new
-    learnt = jmcm.MCM(N_DIGITS, random_state=seed).fit_predict(encode(parameters, images))
+    learnt = est.set_params(metric="cosine").fit(encode(parameters, images)).cut(N_DIGITS)
     print(f"ARI of the encoder's output: {adjusted_rand_score(digits.target, learnt):.3f}")
 
 

@@ -146,11 +146,19 @@ def test_numbers_follow_the_most_weight_and_new_clusters_take_the_lowest_free():
     assert inherited_numbers(new, old, np.array([5.0, 1, 2, 9, 9]), 4, 5).tolist() == [3, 0, 1, 2]
 
 
-def test_sixty_four_columns_are_taken_as_they_are_and_many_rows_are_sampled():
-    X, y = groups(12 * np.eye(3, 64), [6000, 3000, 300])
+def test_sixty_four_columns_are_taken_as_they_are():
+    X, y = groups(20 * np.eye(3, 64), [120, 80, 50])
     model = jmcm.fit_model(KEY, X, 3, n_components=4)
-    assert len(X) > summarising.MOST_POINTS and model.mixture.centres.shape == (4, 64)
+    assert model.mixture.centres.shape == (4, 64)
     assert model.converged and ari(y, model.predict(X)) == 1
+
+
+def test_many_rows_are_sampled_by_their_weights():
+    X, y = groups(CORNERS[:2], 15_000)
+    sampled = quickly(summarising.summarise)(X, np.array([1.0, 4])[y], np.uint32(0))
+    weights = np.asarray(sampled.points.weights)
+    assert len(weights) == summarising.MOST_POINTS and weights.min() > 0
+    assert weights[sampled.rows[:, 0] > 4.5].sum() == pytest.approx(0.8, abs=0.02)
 
 
 @pytest.mark.parametrize(

@@ -113,10 +113,8 @@ class Fitter:
         layout, *data = placed
         return launch(function, (layout,), *data, *self.engine.share(rest), quick=layout.plan.quick)
 
-    def starts(
-        self, counts: Sequence[int], rng: np.random.Generator, **changes: object
-    ) -> list[Step]:
-        """Fit a mixture of each size from seeds of its own, with these ``changes`` of options."""
+    def starts(self, counts: Sequence[int], keys: np.ndarray, **changes: object) -> list[Step]:
+        """Fit a mixture of each size from its key, with these ``changes`` of options."""
         options, results = dataclasses.replace(self.options, **changes), []  # type: ignore[arg-type]
         for first in range(0, len(counts), _SIDE_BY_SIDE):
             some = pad(np.array(counts[first : first + _SIDE_BY_SIDE]), _SIDE_BY_SIDE, 0)
@@ -124,23 +122,24 @@ class Fitter:
             small = self.length > FEW_POINTS and some.max() <= _FEW_SLOTS
             slots = _FEW_SLOTS if small else capacity(some.max(), most_components(self.length))
             placed = self.place(self.whole(slots))
-            results.append(self.run(fit_starts, placed, options, new_key(rng, _SIDE_BY_SIDE), some))
+            own = pad(keys[first : first + _SIDE_BY_SIDE], _SIDE_BY_SIDE)
+            results.append(self.run(fit_starts, placed, options, own, some))
         fetched = self.engine.fetch(results)
         return [take(fetched[i // _SIDE_BY_SIDE], i % _SIDE_BY_SIDE) for i in range(len(counts))]
 
-    def fit(
-        self, counts: Sequence[int], rng: np.random.Generator, tied: bool = False
-    ) -> list[Candidate]:
+    def fit(self, counts: Sequence[int], keys: np.ndarray, tied: bool = False) -> list[Candidate]:
         """Fit a mixture of each size. If ``tied``, its components share one covariance."""
-        ends = self.starts(counts, rng, tied=tied)
+        ends = self.starts(counts, keys, tied=tied)
         if any(map(self.must_start_again, ends)):
-            return self.fit(counts, rng, tied)
+            return self.fit(counts, keys, tied)
         return [self.assess(last, tied) for last in ends]
 
     def k_means(self, count: int, rng: np.random.Generator) -> Points:
         """Return the centres after the steps that open a start."""
         steps = self.options.hard_steps + 1
-        (last,) = self.starts([count], rng, hard_steps=steps, fewest_steps=steps, most_steps=steps)
+        (last,) = self.starts(
+            [count], new_key(rng, 1), hard_steps=steps, fewest_steps=steps, most_steps=steps
+        )
         return np.asarray(self.mixture_of(last).centres)
 
     def fit_from(self, centres: Points, **changes: object) -> Candidate:

@@ -7,11 +7,12 @@ from jmcm.density.candidate import N_REFITS, Candidate
 from jmcm.mixtures.fitter import Fitter
 from jmcm.mixtures.growth.halving import halvings
 from jmcm.progress import Report
+from jmcm.summary.seeding import new_key
 from jmcm.summary.summary import FINEST_SHARE
 
 _ALWAYS_TRIED = 16  # and every larger size
 # Halving a thin curve's components gains log 2 for ever, so with few rows it must gain a nat.
-_FEW_ROWS_EACH = 20
+_FEW_ROWS_EACH = 40
 
 
 class Sizes:
@@ -19,6 +20,7 @@ class Sizes:
 
     def __init__(self, fitter: Fitter, may_tie: bool, rng: np.random.Generator) -> None:
         self.fitter, self.may_tie, self.summary, self.rng = fitter, may_tie, fitter.summary, rng
+        self.key = new_key(rng)  # All sizes share their first seeds, so that chance favours none.
         self.counts: dict[Candidate, int] = {}  # of seeds, some of which may have died
         self.cut_short = False  # whether the most components that a summary can judge were too few
 
@@ -47,13 +49,14 @@ class Sizes:
 
     def refits(self, fit: Candidate) -> list[Candidate]:
         """Return mixtures of the same size and kind from other seeds."""
-        refits = self.fitter.fit([self.counts[fit]] * N_REFITS, self.rng, fit.shared)
+        refits = self.fitter.fit(
+            [self.counts[fit]] * N_REFITS, new_key(self.rng, N_REFITS), fit.shared
+        )
         return sound_refits(fit, refits)
 
     def _far_better(self, fit: Candidate, others: list[Candidate]) -> bool:
         (n, d), gain = self.summary.points.shape, fit.merit - max(other.merit for other in others)
-        thin = fit.n_components > SIZES[-2] and n < _FEW_ROWS_EACH * fit.n_components
-        return gain > max(WORTH_DOUBLING * d, thin)
+        return gain > max(WORTH_DOUBLING * d, n < _FEW_ROWS_EACH * fit.n_components)
 
     def _grow(self, fit: Candidate, most: int) -> None:
         """Halve every component while that pays well, as far as the summary can judge."""
@@ -77,7 +80,7 @@ class Sizes:
         return 0.5 * (pooled - weights @ np.linalg.slogdet(covariances)[1]) < fit.penalty
 
     def _fit(self, counts: list[int], tied: bool = False) -> list[Candidate]:
-        fits = self.fitter.fit(counts, self.rng, tied)
+        fits = self.fitter.fit(counts, np.tile(self.key, (len(counts), 1)), tied)
         self.counts |= zip(fits, counts, strict=True)
         return fits
 
