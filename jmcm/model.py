@@ -145,10 +145,8 @@ def assemble_model(
 
 
 def model_of(fitted: Fitted) -> Model:
-    clusters, count = (
-        fitted.mode_clusters(None),
-        max(len(fitted.component_modes), len(fitted.graph.modes)),
-    )
+    clusters = fitted.mode_clusters(None)
+    count = max(len(fitted.component_modes), len(fitted.graph.modes))
     # Room for twice the largest start, since that and growth's counts vary from fit to fit.
     room = 2 * most_components(len(fitted.summary.points))
     slots = room if count <= room else coarse_capacity(count)

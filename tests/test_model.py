@@ -74,10 +74,8 @@ def test_the_wrong_number_of_columns_is_refused(blobs):
 
 def test_log_probabilities_are_finite_and_so_is_the_gradient_of_an_entropy(blobs):
     X, _, est = blobs
-    rows, model = (
-        np.vstack([X, [[-4, 0], [1e8, 0]]]),
-        jmcm.MCM(2).fit(X + [60, 0] * (X[:, :1] > 4)).model_,
-    )
+    rows = np.vstack([X, [[-4, 0], [1e8, 0]]])
+    model = jmcm.MCM(2).fit(X + [60, 0] * (X[:, :1] > 4)).model_
 
     def entropy(model, rows):
         logs = model.predict_log_proba(rows)

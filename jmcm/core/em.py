@@ -80,7 +80,7 @@ class Options:
     tied: bool = False
     prior: Prior | None = None  # by default it is learnt from the components
     hard_steps: int = 3  # of k-means, which come first
-    fewest_steps: int = 12
+    fewest_steps: int | Array = 12
     ample_steps: int = 0  # up to which it goes on unless it is still
     most_steps: int = 180  # up to which it goes on until it has settled
     still: float = 1e-4  # nats a row, in one step
@@ -147,7 +147,7 @@ def _expect(
     points: WeightedPoints,
     tiles: PyTree,
     mixture: LocalMixture,
-    hard: Array,
+    hard: AnyArray,
     n_homes: int,
 ) -> tuple[Moments, Float[Array, "homes rivals"], Array]:
     density, (slots, d) = mixture.gaussians(), mixture.centres.shape
@@ -177,7 +177,7 @@ def _whitener(covariance: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def _regularised(
-    points: WeightedPoints, moments: Moments, live: Array, options: Options
+    points: WeightedPoints, moments: Moments, live: AnyArray, options: Options
 ) -> tuple[Float[Array, "l d d"], Prior]:
     d, (slots, width) = points.axes.sum(), moments.means.shape
     eye, tiny, rows = np.eye(width), jnp.finfo(moments.mass.dtype).tiny ** 0.5, prior_rows(d)
@@ -205,7 +205,7 @@ def _regularised(
 
 
 def _maximise(
-    points: WeightedPoints, moments: Moments, hard: Array, options: Options, exact: bool
+    points: WeightedPoints, moments: Moments, hard: AnyArray, options: Options, exact: bool
 ) -> tuple[LocalMixture, Prior]:
     """A padded axis gets unit variance in every component, so it tells none from another."""
     axes, eps, periods = points.axes, jnp.finfo(moments.mass.dtype).eps, points.periods
@@ -246,7 +246,7 @@ def run_em(
         gain = heights.sum() - last.log_likelihoods.sum()
         return Step(mixture, prior, moments, heights, capped, gain, last.count + 1)
 
-    def unfinished(last: Step) -> Bool[Array, ""]:
+    def unfinished(last: Step) -> Bool[AnyArray, ""]:
         moving = (last.count < options.ample_steps) & (last.gain >= options.still)
         unsettled = (last.count < options.most_steps) & (
             last.gain >= options.settled * seen.axes.sum()

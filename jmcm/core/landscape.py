@@ -5,6 +5,7 @@ A mode is named after a component whose centre climbs to it, so every list has a
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ from jmcm.morse.objective import StepLimits
 from jmcm.morse.points import take
 from jmcm.periodic import wrapped
 
-_ATTEMPTS = 2
+_ATTEMPTS, _RIM_POINTS = 2, 16
 _SAME_TOP = 0.1  # deviations
 _ASIDE = 0.2  # from a saddle: in its deviations, and at most that share of the way to a mode
 _QUICK_WORK = 1 << 17  # searches, times components, times axes
@@ -35,7 +36,7 @@ class Searches:
 
     ends: Search  # one that was not made has the outcome ``RUNNING``
     pairs: Int[AnyArray, "p 2"]
-    lows: Float[AnyArray, "p d"]  # where each pair's search started
+    lows: Float[AnyArray, "p d"]  # the saddle that each pair would have by itself
     low_log_density: Float[AnyArray, " p"]
     sides: Int[AnyArray, "p 2"]  # the leaders on the two sides of each saddle; -1 if none was found
 
@@ -72,7 +73,7 @@ def _top_at(
     return ids[best].astype(jnp.int32), here.any()
 
 
-def _beside(saddles: Search, tops: Float[Array, "p 2 d"], periods: Array | None) -> Array:
+def _beside(saddles: Search, tops: Float[Array, "p 2 d"], periods: AnyArray | None) -> Array:
     """Return a point a little way up each side of each saddle."""
     point, lengths = jnp.asarray(saddles.point), jnp.linalg.norm(saddles.rising, axis=1) + 1e-30
     curvature = jnp.maximum(saddles.curvatures[:, -1], 1e-30)
@@ -103,6 +104,7 @@ def _search(
     mixture: LocalMixture,
     density: Density,
     n_axes: Array,
+    again: Array,
     tops: tuple[Array, ...],
     pieces: Array,
 ) -> Searches:
@@ -120,6 +122,18 @@ def _search(
         )
         return point, density.around(density.follow(pair[0], point))(point)
 
+    def at_the_rim(pair: Array, end: Point) -> Point:
+        """Others may cover a pair's own saddle. Return the first low from the narrower's centre."""
+        narrower = pair[jnp.argmax(log_roots[pair])]
+        gap = wrapped(end - mixture.centres[narrower], mixture.periods)
+        way = end[None] - np.linspace(0.7, 0, _RIM_POINTS)[:, None] * gap[None]
+        heights = jax.vmap(density.around(narrower))(way)
+        return way[jnp.argmax(jnp.append(heights[1:] > heights[:-1], True))]
+
+    def at_rims() -> Array:
+        few = steady._replace(lanes=math.gcd(steady.lanes, 16))
+        return map_lanes(lambda row: at_the_rim(*row), (pairs, lows), few)
+
     def goal(is_top: Array) -> Goal:
         steps = jnp.where(is_top, LONG_WALK, SHORT_WALK)
         return Goal(
@@ -128,9 +142,10 @@ def _search(
 
     lows, depths = map_lanes(low, pairs, steady)
     length = jnp.exp(-jnp.sum(log_roots * jax.nn.softmax(mixture.log_weights)) / d)
+    first_tries = jax.lax.cond(again, at_rims, lambda: lows)
     # One queue holds both kinds of start, so that Newton's method compiles once.
     starts, homes, live = map(
-        jnp.concatenate, zip(tops, (lows, pairs[:, 0], wanted.ravel()), strict=True)
+        jnp.concatenate, zip(tops, (first_tries, pairs[:, 0], wanted.ravel()), strict=True)
     )
     ends = search_all(density, goal, ((starts, jnp.arange(len(live)) < count), live), plan, homes)
     return Searches(ends, pairs, lows, depths, jnp.full_like(pairs, -1))
@@ -169,22 +184,19 @@ def find_landscape(
         leading = jnp.zeros(count, bool).at[leaders].max(live & first)
 
         def attempt() -> tuple[Searches, tuple]:
-            new = search(mixture, density, n_axes, (tops, homes[:count], leading), pieces)
+            new = search(mixture, density, n_axes, ~first, (tops, homes[:count], leading), pieces)
             saddles = take(new.ends, slice(count, None))
             beside = _beside(saddles, tops[new.pairs], mixture.periods)
-            again = (
-                jnp.tile(part, 2)
-                for part in (new.pairs[:, 0], saddles.outcome == Outcome.CONVERGED.value)
-            )
-            return jax.tree.map(lambda every, one: every.at[number].set(one), searches, new), (
-                beside,
-                *again,
-            )
+            confirmed = saddles.outcome == Outcome.CONVERGED.value
+            stored = jax.tree.map(lambda every, one: every.at[number].set(one), searches, new)
+            return stored, (beside, jnp.tile(new.pairs[:, 0], 2), jnp.tile(confirmed, 2))
 
         searches, block = jax.lax.cond(going, attempt, lambda: (searches, state[-1]))
         return number + 1, going, Landscape(leaders, searches), tops, block
 
-    shapes = jax.eval_shape(search, mixture, density, n_axes, (centres, own, live), own)
+    shapes = jax.eval_shape(
+        search, mixture, density, n_axes, jnp.array(True), (centres, own, live), own
+    )
     blank = jax.tree.map(lambda leaf: jnp.zeros((_ATTEMPTS, *leaf.shape), leaf.dtype), shapes)
     found = Landscape(own, dataclasses.replace(blank, sides=blank.sides - 1))
     rest = [(0, (2 * N_PARTNERS - 1) * count)]

@@ -53,10 +53,8 @@ def find_overlaps(
     layout: Layout, points: WeightedPoints, tiling: Tiling, density: Gaussians, prior: Array
 ) -> Overlaps:
     """``prior`` counts the rows, besides a component's own, that its covariance rests on."""
-    (homes, k), given = (
-        tiling.members.shape,
-        (layout, gather_tiles(layout, points, tiling), density),
-    )
+    homes, k = tiling.members.shape
+    given = (layout, gather_tiles(layout, points, tiling), density)
     masses, squared = sum_over_tiles(_masses, [(len(density.log_peaks), 2)], *given)[0].T + 1e-30
     extra = masses, squared / masses, prior, points.axes.sum()
     (shared,) = sum_over_tiles(_shared, [(homes, k, k)], *given, extra)

@@ -1,7 +1,7 @@
 """Sums over weighted points, a tile at a time. The points of a tile meet the same components."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -121,10 +121,8 @@ class Layout(NamedTuple):
         count //= 1 if mesh is None else mesh.size
         differences = exact and (len(tiling.members) == 1 or points.periods is not None)
         cost = k * d if differences else max(k, (d + 1) * (d + 2) // 2)
-        plan, on_cpu = (
-            plan_work(memory, max(count * width, 1 << 16), 1, cost, False),
-            memory is None,
-        )
+        plan = plan_work(memory, max(count * width, 1 << 16), 1, cost, False)
+        on_cpu = memory is None
         # A CPU skips whole chunks of padding, so its chunks are short.
         most = min(plan.lanes, _CPU_CHUNK_ROWS, n // 8) if on_cpu else plan.lanes
         lanes = int(np.gcd(count, max(most // width, 1)))
@@ -160,7 +158,7 @@ def gather_tiles(layout: Layout, points: WeightedPoints, tiling: Tiling) -> PyTr
 
 def sum_over_tiles(
     terms: Callable[[Tile, Gaussians, PyTree], list[tuple[Array, Array]]],
-    shapes: list[tuple[int, ...]],
+    shapes: Sequence[tuple[int, ...]],
     layout: Layout,
     tiles: PyTree,
     density: Gaussians,

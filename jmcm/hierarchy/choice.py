@@ -17,7 +17,7 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.hierarchy.voids import DEEP, VOID
 from jmcm.summary.summary import Summary
 
-_AGREEMENT, _COARSE, _NATURAL = 22, 4, 16  # the weights in the score
+_AGREEMENT, _COARSE, _USUAL, _COMPLETE = 22, 4, 14, 16  # the weights in the score
 _USUAL_LEVEL, _MANY = 0.55, 30_000
 _CHANCE_BORDER = 10  # rows; a valley that so few define may be a chance gap
 _CERTAIN = 4  # standard errors
@@ -67,7 +67,7 @@ def choose_k(
 ) -> Support:
     """Return the cut of the highest score, and the others that hold up.
 
-        score(k) = drop + 22 agreement − 4 / k + 16 (usual + complete) + island + certain
+        score(k) = drop + 22 agreement − 4 / k + 14 usual + 16 complete + island + certain
 
     ``drop`` is the fall in log-separation after the cut. Its ``agreement`` with the refits counts
     for a fifth if they all share one climb. The other terms are 0 or 1:
@@ -103,7 +103,7 @@ def choose_k(
     complete = _last(possible) & (all_clear | all_deep)
     island, certain = voids > 2 * DEEP, (tree.z[large] > _CERTAIN) & (not summary.climbed)
     scores = drops + _AGREEMENT * agreement / (5 if summary.climbed else 1) - _COARSE / ks
-    scores += _NATURAL * usual + _NATURAL * complete
+    scores += _USUAL * usual + _COMPLETE * complete
     scores += sum(_last(np.logical_and.accumulate(run)) for run in (island, certain))
 
     best = int(np.where(allowed, scores, -np.inf).argmax())

@@ -67,10 +67,8 @@ class Labeller:
         """Describe the clusters by the summary's points."""
         fitted, summary = self.fitted, self.fitted.summary
         some = slice(None, None, 1 + len(summary.points) * fitted.n_features // _MOST_DESCRIBED)
-        rows, clusters = (
-            fitted.frame.to_user(summary.points[some]),
-            fitted.mode_clusters(n_clusters),
-        )
+        rows = fitted.frame.to_user(summary.points[some])
+        clusters = fitted.mode_clusters(n_clusters)
         labels, weights = clusters[self.basins(Source(rows))], summary.weights[some]
         return Profiles.of(
             fitted.user_rows(rows), labels, weights, clusters.max() + 1, fitted.periods

@@ -24,12 +24,10 @@ class Cover:
     cut_short = False
 
     def __init__(self, fitter: Fitter, rng: np.random.Generator) -> None:
-        self.fitter, self.rng, self.summary, self.tried = (
-            fitter,
-            rng,
-            fitter.summary,
-            list[Candidate](),
-        )
+        self.fitter = fitter
+        self.rng = rng
+        self.summary = fitter.summary
+        self.tried = list[Candidate]()
         self.most = max(len(self.summary.points) // _FEWEST_ROWS, 1)
         assert self.summary.spread is not None
         self.wanted = _SPREADS * self.summary.spread + _CLOSE_ENOUGH * self.summary.n_features

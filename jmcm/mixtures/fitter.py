@@ -28,6 +28,7 @@ from jmcm.summary.summary import Summary
 
 _SIDE_BY_SIDE = 2  # starts
 _FEW_SLOTS = 32
+_QUICK_VALUES = 1 << 19
 _USUAL_POINTS = 4 * FEW_POINTS
 
 
@@ -86,10 +87,8 @@ class Fitter:
     def near(self, mixture: LocalMixture, rows: np.ndarray | None = None) -> Tiling:
         """Let each of ``rows`` meet the neighbourhood of its nearest centre."""
         engine, count, mixture = self.engine, len(mixture.centres), mixture.widened(self.width)
-        rows, slots = (
-            np.arange(len(self.summary.points)) if rows is None else rows,
-            coarse_capacity(count),
-        )
+        rows = np.arange(len(self.summary.points)) if rows is None else rows
+        slots = coarse_capacity(count)
         members = neighbourhoods.find_members(mixture, engine, slots)
         centres, cost = Centres.of(mixture, slots).for_many_rows(count, engine)
         shared = self.points.points, engine.share(centres)
@@ -167,10 +166,8 @@ class Fitter:
 
     def mixture_of(self, last: Step) -> LocalMixture:
         """Return the live components, without any padding."""
-        fitted, d = (
-            last.mixture.take(np.isfinite(last.mixture.log_weights)),
-            self.summary.n_features,
-        )
+        fitted = last.mixture.take(np.isfinite(last.mixture.log_weights))
+        d = self.summary.n_features
         centres = wrapped(fitted.centres[:, :d], self.periods)
         return LocalMixture(centres, fitted.log_weights, fitted.whiteners[:, :d, :d], self.periods)
 
@@ -187,6 +184,6 @@ class Fitter:
         density = mixture.widened(self.width).padded(tiling.slots).gaussians()
         prior = float(prior_rows(self.summary.n_features) + tied * self.summary.n_observations)
         # It runs once, so it is seldom worth optimising.
-        quick = self.engine.memory is None and self.length * self.width <= 1 << 19
+        quick = self.engine.memory is None and self.length * self.width <= _QUICK_VALUES
         layout = layout._replace(plan=layout.plan._replace(quick=quick))
         return self.run(find_overlaps, (layout, points, tiling), density, prior)

@@ -72,10 +72,8 @@ class Sizes:
 
     def _might_gain_by_tying(self, fit: Candidate) -> bool:
         """Pooling covariances C_j into C loses ½ Σ ω_j log(|C| / |C_j|) before any refit."""
-        covariances, weights = (
-            fit.mixture.scaled().as_local().covariances,
-            np.exp(fit.mixture.log_weights),
-        )
+        covariances = fit.mixture.scaled().as_local().covariances
+        weights = np.exp(fit.mixture.log_weights)
         pooled = np.linalg.slogdet(np.average(covariances, axis=0, weights=weights))[1]
         return 0.5 * (pooled - weights @ np.linalg.slogdet(covariances)[1]) < fit.penalty
 

@@ -189,10 +189,8 @@ def climb_all(
     homes: Array | None = None,
 ) -> tuple[Climber, Array]:
     """Climb from each live point of a block, to its top or into one of any ``targets``."""
-    start, advance = (
-        functools.partial(start_climb, limits),
-        functools.partial(take_steps, limits, targets),
-    )
+    start = functools.partial(start_climb, limits)
+    advance = functools.partial(take_steps, limits, targets)
     return run_searches(
         log_density, start, advance, climbing, lambda s: s.point, block, plan, homes
     )

@@ -205,10 +205,8 @@ def assemble(
     found, summary = choice.found, choice.summary
     warn_if_incomplete(found.graph)
     settings, threshold = context.settings, context.settings.noise_threshold
-    placed, numbers = (
-        PlacedMixture(found.mixture, found.neighbours, context.engine),
-        np.argsort(tree.order),
-    )
+    placed = PlacedMixture(found.mixture, found.neighbours, context.engine)
+    numbers = np.argsort(tree.order)
     chosen = at_resolution(tree, int(support.n_clusters[0]), settings.resolution)
     background = Background.none(placed.local)
     if threshold == "auto" and summary.climbed:

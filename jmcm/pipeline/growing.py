@@ -61,10 +61,8 @@ def grown_if_needed(
         examine is not None or search.cut_short
     ):
         return Grown(search.best, summary, summary)
-    start, examine = (
-        search.best.mixture.scaled().as_local(),
-        examine or (lambda *_: Evidence(summary, True)),
-    )
+    start = search.best.mixture.scaled().as_local()
+    examine = examine or (lambda *_: Evidence(summary, True))
     return grow_mixture(start, examine, summary, context, report)
 
 

@@ -83,10 +83,8 @@ def _accept_tops(_starts: np.ndarray, ends: Search) -> tuple[Search, np.ndarray,
 
 def _as_the_paper_does(placed: PlacedMixture, summary: Summary, context: FitContext) -> Surveyed:
     """Climb from every row, and search from random starts until the paper's rule says to stop."""
-    objective, centres = (
-        mixture_objective(placed, context.settings.step_size),
-        np.asarray(placed.local.centres),
-    )
+    objective = mixture_objective(placed, context.settings.step_size)
+    centres = np.asarray(placed.local.centres)
     modes = ModeSet(objective, summary.n_features, _accept_tops, MOST_MIXTURE_MODES)
     with context.timing("modes"):
         component_modes = modes.assign(centres)
@@ -156,11 +154,9 @@ def map_of(
     evidence: Summary,
 ) -> MixtureMap:
     """Add up by mode the components' overlaps, weights of one observation, and worth."""
-    weights, owners, count = (
-        np.exp(mixture.log_weights),
-        found.component_modes,
-        len(found.graph.modes),
-    )
+    weights = np.exp(mixture.log_weights)
+    owners = found.component_modes
+    count = len(found.graph.modes)
 
     def by_mode(values: np.ndarray, if_empty: float) -> np.ndarray:
         sums, mass = (np.bincount(owners, w, count) for w in (weights * values, weights))
@@ -189,10 +185,8 @@ def merge_rows(
 ) -> tuple[MergeTree, LossTable, Located]:
     """Label the rows of every host, and merge the modes by their losses."""
     settings, graph, count = context.settings, found.graph, len(found.graph.modes)
-    by_loss_alone, links = (
-        settings.merge_order == "loss",
-        (graph.adjacency, graph.saddle_log_density),
-    )
+    by_loss_alone = settings.merge_order == "loss"
+    links = (graph.adjacency, graph.saddle_log_density)
     with context.timing("labelling"):
         placed = PlacedMixture(found.mixture, found.neighbours, context.engine)
         certainty = certainty_for(summary.n_features, settings.papers_mixture)

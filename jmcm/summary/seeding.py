@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jmcm._types import AnyArray, Points, Weights, record
+from jmcm._types import Points, Weights, record
 from jmcm.device.engine import Engine
 from jmcm.device.padding import axis_capacity, capacity, pad, row_capacity, widened
 from jmcm.device.precision import matmul
@@ -24,8 +24,8 @@ _QUICK_WORK = 1 << 22  # seeds times values
 class Seeds:
     """Seeds in the first ``count`` slots, and each row's squared distance from its nearest."""
 
-    centres: Float[AnyArray, "slots d"]
-    count: Int[AnyArray, ""]
+    centres: Float[Any, "slots d"]
+    count: Int[Any, ""]
     nearest: Float[Any, " n"]
 
 
@@ -55,8 +55,8 @@ def _drawn(chances: Float[Array, "kinds n"], draws: Float[Array, "kinds t"]) -> 
 def choose_seeds(
     slots: int,
     key: Array,
-    points: Float[Array, "n d"],
-    weights: Float[Array, " n"],
+    points: Float[Any, "n d"],
+    weights: Float[Any, " n"],
     count: Array,
     enough: Array | float = 0.0,
     given: Seeds | None = None,

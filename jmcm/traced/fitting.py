@@ -95,10 +95,8 @@ def fit_model(
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {len(X)} rows.")
     if not isinstance(init, Model | None):
         raise TypeError(f"init must be a Model, such as MCM.model_, not {type(init).__name__}.")
-    request, arguments = (
-        _request(X.shape, n_clusters, n_components, max_clusters),
-        (key, X, weights, init),
-    )
+    request = _request(X.shape, n_clusters, n_components, max_clusters)
+    arguments = (key, X, weights, init)
     if is_traced(arguments):
         return _nested(request, *jax.lax.stop_gradient(arguments))
     # Its matrices are small, and BLAS's idle threads would slow XLA's.
@@ -179,7 +177,7 @@ def _mapped(request: Request, placed: tuple[Layout, WeightedPoints, Tiling], las
     limits, certainty = modal_em_limits(1.0), certainty_for(d, False)
     basins = BasinFinder(landscape.leaders.astype(float), None, limits, certainty, None)
     plan = plan_work(request.memory, len(points.points), d, request.slots, False)
-    block = points.points, points.weights
+    block = jnp.asarray(points.points), jnp.asarray(points.weights)
     leaders, heights, unfinished = label_kernel(
         (basins, density.expanded()), block, plan.within(len(points.points))
     )
@@ -215,10 +213,8 @@ def _fit(request: Request, key: Array, X: Array, weights: Array, init: Model | N
     def shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(leaf.shape, X.dtype)
 
-    shapes, merge = (
-        jax.tree.map(shape_of, blank_model(request)),
-        functools.partial(merged_model, request),
-    )
+    shapes = jax.tree.map(shape_of, blank_model(request))
+    merge = functools.partial(merged_model, request)
     return jax.pure_callback(
         merge, shapes, sampled, mapped, earlier, sound, vmap_method="sequential"
     )

@@ -165,10 +165,8 @@ def _merged(
     starts = [_start(take(every, start), present, summary) for start in finite]
     kept, wanted = _chosen(starts, summary, request.n_clusters)
     k = min(wanted, kept.tree.n_occupied, request.n_columns)
-    clusters, frame = (
-        kept.tree.cut(k),
-        Frame.identity(d).divided_by(np.full(d, float(sampled.scale))),
-    )
+    clusters = kept.tree.cut(k)
+    frame = Frame.identity(d).divided_by(np.full(d, float(sampled.scale)))
     frame = dataclasses.replace(frame, warp=dataclasses.replace(frame.warp, origin=sampled.origin))
     if earlier is not None:
         # The old model labels a new group too, but gives its rows little density and so little say.

@@ -1,5 +1,7 @@
 """A summary of fixed shape, made on the device from rows as they are."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,7 +22,7 @@ class Sampled:
     """Points are ``(rows - origin) / scale``."""
 
     rows: Float[AnyArray, "m d"]
-    origin: Float[AnyArray, " d"]
+    origin: Float[Any, " d"]
     scale: Float[AnyArray, ""]
     points: WeightedPoints
 

@@ -46,10 +46,8 @@ def _seeds(gaps: Float[np.ndarray, "s t d"], shares: Float[np.ndarray, "s t"]) -
 
 def half_gaps(parents: LocalMixture, rng: np.random.Generator) -> Float[np.ndarray, "s d"]:
     """Return the way from each centre to that of one half, leaning to its longest axis."""
-    roots, directions = (
-        np.linalg.inv(parents.whiteners),
-        rng.normal(size=parents.centres.shape)[..., None],
-    )
+    roots = np.linalg.inv(parents.whiteners)
+    directions = rng.normal(size=parents.centres.shape)[..., None]
     for _ in range(2):
         directions = roots.swapaxes(1, 2) @ (roots @ directions)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
