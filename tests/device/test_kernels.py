@@ -163,6 +163,7 @@ def test_a_nan_among_many_rows_is_named(dtype):
 
 def test_few_traces_serve_every_size(caplog):
     jmcm.MCM(3).fit(jmcm.datasets.make_circles(600, random_state=0)[0])
+    jmcm.MCM(12).fit(two_blobs()[0])  # Halving, for more modes, is a program of its own.
     with compilations(caplog) as later:
         est = jmcm.MCM(4).fit(jmcm.datasets.make_quadrimodal(700, random_state=1)[0])
         for size in (1, 7, 300, 5000, 20_000):
