@@ -13,13 +13,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import AnyArray, Point, record
-from jmcm.core.ridgelines import N_PARTNERS, choose_partners, two_component_saddle
+from jmcm.core.ridgelines import choose_pairs, pairs_each, two_component_saddle
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import NEIGHBOURS, Density, Index, indexed
 from jmcm.device.lanes import least_position, map_lanes
-from jmcm.device.plan import Plan, plan_work
+from jmcm.device.plan import Plan, is_quick, plan_work
 from jmcm.morse.ascent import climb_all
-from jmcm.morse.newton import LONG_WALK, SHORT_WALK, Goal, Outcome, Search, search_all
+from jmcm.morse.newton import (
+    LONG_WALK,
+    SHORT_WALK,
+    Goal,
+    Outcome,
+    Search,
+    blank_searches,
+    search_all,
+)
 from jmcm.morse.objective import StepLimits
 from jmcm.morse.points import take
 from jmcm.periodic import wrapped
@@ -27,7 +35,6 @@ from jmcm.periodic import wrapped
 _ATTEMPTS, _RIM_POINTS = 2, 16
 _SAME_TOP = 0.1  # deviations
 _ASIDE = 0.2  # from a saddle: in its deviations, and at most that share of the way to a mode
-_QUICK_WORK = 1 << 17  # searches, times components, times axes
 
 
 @record
@@ -52,13 +59,9 @@ def plan_landscape(memory: int | None, slots: int, width: int, indexed: bool) ->
     cost = (NEIGHBOURS * width if indexed else max(slots, width)) * width
     lanes = plan_work(memory, 1 << 16, 1, cost, False).lanes
     searching = plan_work(memory, slots, width**2, cost, True)
-    quick = memory is None and slots**2 * width <= _QUICK_WORK
-    return Plan(
-        int(np.gcd(lanes, slots)),
-        min(searching.lanes, (1 + N_PARTNERS) * slots),
-        searching.burst,
-        quick,
-    )
+    searches = min(searching.lanes, (1 + pairs_each(width)) * slots)
+    quick = is_quick(memory, slots**2 * width)
+    return Plan(int(np.gcd(lanes, slots)), searches, searching.burst, quick)
 
 
 def _top_at(
@@ -110,10 +113,7 @@ def _search(
 ) -> Searches:
     """Polish some ``tops``, and look for a saddle between neighbours of different ``pieces``."""
     (count, d), steady = mixture.centres.shape, plan._replace(lanes=plan.rows)
-    partners, wanted = choose_partners(mixture, density, pieces, steady)
-    pairs = jnp.column_stack(
-        [np.arange(count, dtype=np.int32).repeat(N_PARTNERS), partners.ravel()]
-    )
+    pairs, wanted = choose_pairs(mixture, density, pieces, steady)
     log_roots = jnp.log(jnp.diagonal(mixture.whiteners, axis1=1, axis2=2)).sum(axis=1)
 
     def low(pair: Array) -> tuple[Array, Array]:
@@ -135,7 +135,7 @@ def _search(
         return map_lanes(lambda row: at_the_rim(*row), (pairs, lows), few)
 
     def goal(is_top: Array) -> Goal:
-        steps = jnp.where(is_top, LONG_WALK, SHORT_WALK)
+        steps = jnp.where(is_top | again, LONG_WALK, SHORT_WALK)
         return Goal(
             d - 1 + is_top.astype(jnp.int32), jnp.array(True), length, 0 * length, steps, n_axes
         )
@@ -145,7 +145,7 @@ def _search(
     first_tries = jax.lax.cond(again, at_rims, lambda: lows)
     # One queue holds both kinds of start, so that Newton's method compiles once.
     starts, homes, live = map(
-        jnp.concatenate, zip(tops, (first_tries, pairs[:, 0], wanted.ravel()), strict=True)
+        jnp.concatenate, zip(tops, (first_tries, pairs[:, 0], wanted), strict=True)
     )
     ends = search_all(density, goal, ((starts, jnp.arange(len(live)) < count), live), plan, homes)
     return Searches(ends, pairs, lows, depths, jnp.full_like(pairs, -1))
@@ -160,8 +160,8 @@ def find_landscape(
     one loop, so that it compiles once.
     """
     density, live = indexed(mixture.gaussians(), index), jnp.isfinite(mixture.log_weights)
-    count, centres = len(live), jnp.asarray(mixture.centres)
-    own, search = jnp.arange(count, dtype=jnp.int32), jax.jit(functools.partial(_search, plan))
+    centres = jnp.asarray(mixture.centres)
+    (count, d), own = centres.shape, jnp.arange(len(live), dtype=jnp.int32)
 
     def turn(state: tuple) -> tuple:
         number, _, found, tops, (starts, homes, wanted) = state
@@ -184,7 +184,9 @@ def find_landscape(
         leading = jnp.zeros(count, bool).at[leaders].max(live & first)
 
         def attempt() -> tuple[Searches, tuple]:
-            new = search(mixture, density, n_axes, ~first, (tops, homes[:count], leading), pieces)
+            new = _search(
+                plan, mixture, density, n_axes, ~first, (tops, homes[:count], leading), pieces
+            )
             saddles = take(new.ends, slice(count, None))
             beside = _beside(saddles, tops[new.pairs], mixture.periods)
             confirmed = saddles.outcome == Outcome.CONVERGED.value
@@ -194,12 +196,11 @@ def find_landscape(
         searches, block = jax.lax.cond(going, attempt, lambda: (searches, state[-1]))
         return number + 1, going, Landscape(leaders, searches), tops, block
 
-    shapes = jax.eval_shape(
-        search, mixture, density, n_axes, jnp.array(True), (centres, own, live), own
-    )
-    blank = jax.tree.map(lambda leaf: jnp.zeros((_ATTEMPTS, *leaf.shape), leaf.dtype), shapes)
-    found = Landscape(own, dataclasses.replace(blank, sides=blank.sides - 1))
-    rest = [(0, (2 * N_PARTNERS - 1) * count)]
+    n_pairs = pairs_each(d) * count
+    pairs, lows = np.full((_ATTEMPTS, n_pairs, 2), -1, np.int32), jnp.zeros((_ATTEMPTS, n_pairs, d))
+    ends = blank_searches((_ATTEMPTS, count + n_pairs), d, jnp.zeros)
+    found = Landscape(own, Searches(ends, pairs, lows, lows[..., 0], pairs))
+    rest = [(0, 2 * n_pairs - count)]
     block = jnp.pad(centres, [*rest, (0, 0)]), jnp.pad(own, rest), jnp.pad(live, rest)
     start = jnp.int32(0), jnp.array(True), found, centres, block
     return jax.lax.while_loop(lambda state: state[1], turn, start)[2]

@@ -18,9 +18,12 @@ from jmcm.device.plan import Plan
 from jmcm.device.precision import matmul
 from jmcm.periodic import wrapped
 
-_PARTNERS = 2  # by distance, and again by density
-N_PARTNERS = 2 * _PARTNERS + 1  # the last is in a spanning tree
 _LOG_ODDS, _GRID, _REFINEMENTS = 20, 32, 4
+
+
+def pairs_each(n_axes: int) -> int:
+    """Return the room for one component's searches. In more dimensions it has more neighbours."""
+    return min(max(n_axes // 4, 2), 4) + 1
 
 
 def _spanning_parents(mixture: LocalMixture, plan: Plan) -> Int[Array, " l"]:
@@ -41,15 +44,15 @@ def _spanning_parents(mixture: LocalMixture, plan: Plan) -> Int[Array, " l"]:
     return jax.lax.fori_loop(0, count if plan.burst > 1 else live.sum(), join, start)[2]
 
 
-def choose_partners(
+def choose_pairs(
     mixture: LocalMixture, density: Density, modes: Int[Array, " l"], plan: Plan
-) -> tuple[Int[Array, "l p"], Bool[Array, "l p"]]:
-    """Return the components that each is paired with, and whether the pair is worth a search.
+) -> tuple[Int[Array, "p 2"], Bool[Array, " p"]]:
+    """Return pairs of components, the likeliest first, and whether each is worth a search.
 
-    They are those of other modes that it meets soonest, in deviations from both centres, and
-    those that are densest at its centre, which may be wide ones from far away.
+    Each is paired with those of other modes that it meets soonest, in deviations from both
+    centres, and with those that are densest at its centre, which may be wide ones from far away.
     """
-    own = jnp.arange(len(modes), dtype=jnp.int32)
+    own, room = jnp.arange(len(modes), dtype=jnp.int32), pairs_each(mixture.centres.shape[1])
 
     def partners_of(i: Array) -> Array:
         near, ids, centre = density.around(i), density.of_members(own, i), mixture.centres[i]
@@ -58,17 +61,21 @@ def choose_partners(
         closeness = jax.lax.rsqrt(there + 1e-18) + jax.lax.rsqrt(back + 1e-18)
         other = jnp.isfinite(near.log_peaks) & (density.of_members(modes, i) != modes[i])
         scores = jnp.stack([closeness, near.log_peaks - back / 2])
-        best, places = jax.lax.top_k(jnp.where(other[None], scores, -jnp.inf), _PARTNERS)
-        return jnp.where(best > -jnp.inf, ids[places], i).ravel()
+        best, places = jax.lax.top_k(jnp.where(other[None], scores, -jnp.inf), room - 1)
+        return jnp.where(best > -jnp.inf, ids[places], i).T.ravel()
 
-    parents = _spanning_parents(mixture, plan)
-    partners = jnp.column_stack([map_lanes(partners_of, own, plan), parents])
-    earlier = np.tri(partners.shape[1], k=-1, dtype=bool)[None]
-    repeated = jnp.any((partners[:, :, None] == partners[:, None, :]) & earlier, axis=2)
-    mutual = jnp.any(partners[partners] == own[:, None, None], axis=2) & (partners < own[:, None])
+    partners = jnp.vstack([_spanning_parents(mixture, plan), map_lanes(partners_of, own, plan).T])
+    # Most pairs are chosen twice, from one end or from both, and only the first time counts.
+    turns = np.arange(partners.size).reshape(partners.shape)
+    same = (partners[:, None] == partners[None]) & (turns[:, None] < turns[None])
+    mutual = (partners[:, partners] == own[None, None]) & (
+        jnp.asarray(turns)[:, partners] < turns[None]
+    )
     live = jnp.isfinite(mixture.log_weights)
-    wanted = live[:, None] & (modes[partners] != modes[:, None]) & ~repeated
-    return partners, wanted & ~(mutual & live[partners])
+    repeated = jnp.any(same | (mutual & live[partners][None]), axis=0)
+    wanted = (live[None] & (modes[partners] != modes[None]) & ~repeated).ravel()
+    kept = jnp.argsort(~wanted)[: room * len(own)].astype(jnp.int32)
+    return jnp.column_stack([kept % len(own), partners.ravel()[kept]]), wanted[kept]
 
 
 def two_component_saddle(mixture: LocalMixture, log_peaks: Array, pair: Int[Array, " 2"]) -> Point:

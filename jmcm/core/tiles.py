@@ -15,7 +15,7 @@ from jmcm.density.gaussians import Gaussians, monomials
 from jmcm.density.neighbourhoods import by_component, gathered
 from jmcm.device.engine import on_devices
 from jmcm.device.padding import capacity, pad
-from jmcm.device.plan import Plan, plan_work
+from jmcm.device.plan import Plan, is_quick, plan_work
 from jmcm.periodic import wrapped
 
 FEW_POINTS = 2048
@@ -126,7 +126,8 @@ class Layout(NamedTuple):
         # A CPU skips whole chunks of padding, so its chunks are short.
         most = min(plan.lanes, _CPU_CHUNK_ROWS, n // 8) if on_cpu else plan.lanes
         lanes = int(np.gcd(count, max(most // width, 1)))
-        return cls(mesh, Plan(count, lanes, min(plan.burst, 3), on_cpu and n <= FEW_POINTS), exact)
+        quick = is_quick(memory, n * (k if len(tiling.members) == 1 else cost))
+        return cls(mesh, Plan(count, lanes, min(plan.burst, 3), quick), exact)
 
 
 def _gathered_tile(source: PyTree, rows: Array, home: Array, exact: bool) -> Tile:

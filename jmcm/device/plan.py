@@ -5,8 +5,8 @@ from typing import NamedTuple
 FEW_ROWS = 1 << 15
 """Up to this many rows, compiling for them takes longer than working on them."""
 
-_QUICK_VALUES = 1 << 22  # the same, for all the values of the work
-_USUAL_STEPS = 8  # of a search
+_QUICK_VALUES = 1 << 19
+_USUAL_STEPS = 8
 _TINY_BLOCK, _SMALL_BLOCK = 1 << 10, 1 << 12
 _CPU_BLOCK = 1 << 16
 _CPU_MANY_BLOCKS = 64
@@ -45,6 +45,14 @@ def values_kept(memory: int | None) -> int:
     return _CPU_KEPT_VALUES if memory is None else memory // _KEPT_SHARE
 
 
+def is_quick(memory: int | None, n_values: int) -> bool:
+    """Return whether to compile at low effort for work that takes some steps on so many values.
+
+    A CPU's program then compiles five times as fast, and runs about a third as fast.
+    """
+    return memory is None and n_values <= _QUICK_VALUES
+
+
 def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching: bool) -> Plan:
     """Size the work on a device with ``memory`` bytes; None is a CPU, where caches matter more.
 
@@ -61,8 +69,8 @@ def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching:
         lanes = max(_round_down(_CPU_CACHE_VALUES // cost), _FEWEST_LANES)
         # On a CPU an idle lane costs as much as a busy one.
         lanes = min(lanes, rows, _CPU_SEARCH_LANES if searching else rows)
-        work = n_rows * cost * (_USUAL_STEPS if searching else 1)
-        return Plan(rows, lanes, 1, n_rows <= FEW_ROWS and work <= _QUICK_VALUES)
+        work = n_rows * cost // (1 if searching else _USUAL_STEPS)
+        return Plan(rows, lanes, 1, n_rows <= FEW_ROWS and is_quick(memory, work))
     # Blocks grow by fours, so that few shapes are compiled.
     rows = _SMALL_BLOCK * 4 ** -(-(max(n_rows - 1, 0) // _SMALL_BLOCK).bit_length() // 2)
     rows = min(rows, _LARGEST_BLOCK, _round_down(memory // _SLAB_SHARE // width))

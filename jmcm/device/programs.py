@@ -1,6 +1,8 @@
 """Compiling a function: with how much effort, and for how long the program is kept."""
 
 import functools
+import threading
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +11,11 @@ import jaxlib
 import numpy as np
 
 _MOST_PROGRAMS = 160  # each is mapped into memory, and XLA crashes at Linux's limit on mappings
+_begun = weakref.WeakKeyDictionary[Callable, threading.Thread | None]()
 
 
 def compiler_options(quick: bool) -> dict[str, Any]:
-    """Return options under which a CPU's program compiles five times as fast, if ``quick``."""
+    """Return the options for low effort, if ``quick``."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}
     # XLA refuses a name that it does not know, and later versions have dropped these.
     if tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 10):
@@ -28,10 +31,26 @@ def _program(function: Callable, static: tuple, quick: bool, _shapes: Any) -> Ca
     return jax.jit(own, compiler_options=compiler_options(quick))
 
 
+def _program_for(function: Callable, static: tuple, arguments: tuple, quick: bool) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    return _program(function, static, quick, (structure, *map(np.shape, leaves)))
+
+
 def launch(function: Callable, static: tuple, *arguments: Any, quick: bool) -> Any:
     """Start ``function(*static, *arguments)`` as a program, from outside any transformation."""
-    leaves, structure = jax.tree.flatten(arguments)
-    return _program(function, static, quick, (structure, *map(np.shape, leaves)))(*arguments)
+    program = _program_for(function, static, arguments, quick)
+    if compiling := _begun.setdefault(program, None):
+        compiling.join()
+    return program(*arguments)
+
+
+def prepare(function: Callable, static: tuple, *arguments: Any, quick: bool) -> None:
+    """Compile for a later ``launch`` on another core. Tracing stays here, with JAX's settings."""
+    program = _program_for(function, static, arguments, quick)
+    if program not in _begun:
+        compiling = threading.Thread(target=program.lower(*arguments).compile)
+        compiling.start()
+        _begun[program] = compiling
 
 
 def is_traced(arguments: Any) -> bool:

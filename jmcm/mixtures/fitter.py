@@ -19,16 +19,15 @@ from jmcm.density.local import LocalMixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
 from jmcm.device.padding import axis_capacity, capacity, coarse_capacity, pad, slots_for, widened
-from jmcm.device.plan import Plan
+from jmcm.device.plan import Plan, is_quick
 from jmcm.device.programs import launch
 from jmcm.morse.points import take
 from jmcm.periodic import wrapped
-from jmcm.summary.seeding import new_key
+from jmcm.summary.seeding import Seeds, new_key
 from jmcm.summary.summary import Summary
 
 _SIDE_BY_SIDE = 2  # starts
 _FEW_SLOTS = 32
-_QUICK_VALUES = 1 << 19
 _USUAL_POINTS = 4 * FEW_POINTS
 
 
@@ -112,9 +111,16 @@ class Fitter:
         layout, *data = placed
         return launch(function, (layout,), *data, *self.engine.share(rest), quick=layout.plan.quick)
 
-    def starts(self, counts: Sequence[int], keys: np.ndarray, **changes: object) -> list[Step]:
+    def starts(
+        self,
+        counts: Sequence[int],
+        keys: np.ndarray,
+        given: Points | None = None,
+        **changes: object,
+    ) -> list[Step]:
         """Fit a mixture of each size from its key, with these ``changes`` of options."""
         options, results = dataclasses.replace(self.options, **changes), []  # type: ignore[arg-type]
+        given = np.empty((0, self.width)) if given is None else widened(given, self.width)
         for first in range(0, len(counts), _SIDE_BY_SIDE):
             some = pad(np.array(counts[first : first + _SIDE_BY_SIDE]), _SIDE_BY_SIDE, 0)
             # Few rows are not worth compiling a smaller shape for.
@@ -122,15 +128,23 @@ class Fitter:
             slots = _FEW_SLOTS if small else capacity(some.max(), most_components(self.length))
             placed = self.place(self.whole(slots))
             own = pad(keys[first : first + _SIDE_BY_SIDE], _SIDE_BY_SIDE)
-            results.append(self.run(fit_starts, placed, options, own, some))
+            centres = np.tile(pad(given, slots, 0), (_SIDE_BY_SIDE, 1, 1))
+            seeds = Seeds(centres, np.full(_SIDE_BY_SIDE, len(given)), None)
+            results.append(self.run(fit_starts, placed, options, own, some, seeds))
         fetched = self.engine.fetch(results)
         return [take(fetched[i // _SIDE_BY_SIDE], i % _SIDE_BY_SIDE) for i in range(len(counts))]
 
-    def fit(self, counts: Sequence[int], keys: np.ndarray, tied: bool = False) -> list[Candidate]:
-        """Fit a mixture of each size. If ``tied``, its components share one covariance."""
-        ends = self.starts(counts, keys, tied=tied)
+    def fit(
+        self,
+        counts: Sequence[int],
+        keys: np.ndarray,
+        tied: bool = False,
+        given: Points | None = None,
+    ) -> list[Candidate]:
+        """Fit a mixture of each size, from any ``given`` seeds. ``tied`` shares one covariance."""
+        ends = self.starts(counts, keys, given, tied=tied)
         if any(map(self.must_start_again, ends)):
-            return self.fit(counts, keys, tied)
+            return self.fit(counts, keys, tied, given)
         return [self.assess(last, tied) for last in ends]
 
     def k_means(self, count: int, rng: np.random.Generator) -> Points:
@@ -183,7 +197,6 @@ class Fitter:
         layout, points, tiling = self.place(self.tiling_for(mixture))
         density = mixture.widened(self.width).padded(tiling.slots).gaussians()
         prior = float(prior_rows(self.summary.n_features) + tied * self.summary.n_observations)
-        # It runs once, so it is seldom worth optimising.
-        quick = self.engine.memory is None and self.length * self.width <= _QUICK_VALUES
+        quick = is_quick(self.engine.memory, self.length * self.width)  # It takes no steps.
         layout = layout._replace(plan=layout.plan._replace(quick=quick))
         return self.run(find_overlaps, (layout, points, tiling), density, prior)

@@ -5,13 +5,12 @@ import numpy as np
 from jmcm.core.starts import ROWS_PER_COMPONENT, SIZES, WORTH_DOUBLING, most_components
 from jmcm.density.candidate import N_REFITS, Candidate
 from jmcm.mixtures.fitter import Fitter
-from jmcm.mixtures.growth.halving import halvings
 from jmcm.progress import Report
 from jmcm.summary.seeding import new_key
 from jmcm.summary.summary import FINEST_SHARE
 
 _ALWAYS_TRIED = 16  # and every larger size
-# Halving a thin curve's components gains log 2 for ever, so with few rows it must gain a nat.
+# Doubling a thin curve's components gains log 2 for ever, so with few rows it must gain a nat.
 _FEW_ROWS_EACH = 40
 
 
@@ -35,10 +34,11 @@ class Sizes:
         sizes = sorted({min(size, most) for size in SIZES})
         first = int(np.searchsorted(sizes, min(_ALWAYS_TRIED, most)))
         report(0.1, f"{sizes[first]} to {most} components")
-        *others, largest = self._fit(sizes[first:])
+        self._fit(sizes[first:])
         report(0.6, f"{self._leader().n_components} components")
-        if most == most_components(n) and self._far_better(largest, others):
-            self._grow(largest, min(room, n, round(1 / FINEST_SHARE)))
+        while most < min(room, n) and not self.cut_short and self._wants_more():
+            self._fit([most := min(2 * most, room, n)])
+            self.cut_short = most * FINEST_SHARE >= 1 and self._wants_more()
         for position in reversed(range(first)):
             if self.counts[self._leader()] <= sizes[position + 1]:
                 self._fit([sizes[position]])
@@ -54,18 +54,11 @@ class Sizes:
         )
         return sound_refits(fit, refits)
 
-    def _far_better(self, fit: Candidate, others: list[Candidate]) -> bool:
-        (n, d), gain = self.summary.points.shape, fit.merit - max(other.merit for other in others)
-        return gain > max(WORTH_DOUBLING * d, n < _FEW_ROWS_EACH * fit.n_components)
-
-    def _grow(self, fit: Candidate, most: int) -> None:
-        """Halve every component while that pays well, as far as the summary can judge."""
-        for finer in halvings(self.fitter, fit, most, self.rng):
-            pays = self._far_better(finer, self.tried)
-            self.counts[finer] = finer.n_components
-            if not pays:
-                return
-        self.cut_short = most * FINEST_SHARE >= 1
+    def _wants_more(self) -> bool:
+        """Return whether the last and largest start is far better than all the others."""
+        (n, d), (*others, last) = self.summary.points.shape, self.tried
+        gain = last.merit - max(other.merit for other in others)
+        return gain > max(WORTH_DOUBLING * d, n < _FEW_ROWS_EACH * last.n_components)
 
     def _leader(self) -> Candidate:
         return max(self.counts, key=lambda fit: (fit.merit, -self.counts[fit]))
@@ -77,10 +70,9 @@ class Sizes:
         pooled = np.linalg.slogdet(np.average(covariances, axis=0, weights=weights))[1]
         return 0.5 * (pooled - weights @ np.linalg.slogdet(covariances)[1]) < fit.penalty
 
-    def _fit(self, counts: list[int], tied: bool = False) -> list[Candidate]:
+    def _fit(self, counts: list[int], tied: bool = False) -> None:
         fits = self.fitter.fit(counts, np.tile(self.key, (len(counts), 1)), tied)
         self.counts |= zip(fits, counts, strict=True)
-        return fits
 
 
 def sound_refits(fit: Candidate, refits: list[Candidate]) -> list[Candidate]:

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from jmcm._types import Points
 from jmcm.morse.ascent import Ending, Targets, climb
-from jmcm.morse.newton import LONG_WALK, Outcome, Search, newton_search, no_searches
+from jmcm.morse.newton import LONG_WALK, Outcome, Search, blank_searches, newton_search
 from jmcm.morse.objective import Objective
 from jmcm.morse.points import SAME_POINT, first_copies, join, representatives, rounding, take
 
@@ -32,7 +32,7 @@ class ModeSet:
         self, objective: Objective, n_features: int, review: Review, most: int | None = None
     ) -> None:
         self.objective, self.review, self.most = objective, review, most or MOST_MODES
-        self.found, self.kinks = no_searches(n_features), np.empty(0, bool)
+        self.found, self.kinks = blank_searches((0,), n_features), np.empty(0, bool)
         self.full = False  # whether a mode was left out for want of room
 
     def __len__(self) -> int:

@@ -79,13 +79,17 @@ class _State:
     evaluations: Int[Array, ""]
 
 
+def blank_searches(shape: tuple[int, ...], d: int, zeros: Callable = np.zeros) -> Search:
+    """Return searches that have not begun, in NumPy or in JAX."""
+    each, vectors, matrices = (zeros((*shape, *[d] * rank)) for rank in range(3))
+    return Search(vectors, each, vectors, vectors, matrices, each, each, each.astype(np.int32))
+
+
 def _start(point: Point, goal: Goal) -> _State:
-    zeros, none = jnp.zeros_like(point), jnp.int32(0)
-    search = Search(
-        point, zeros[0], zeros, zeros, jnp.outer(zeros, zeros), zeros[0], zeros[0], none
-    )
-    trust = zeros[0] + _FIRST_TRUST
-    return _State(goal, search, zeros, jnp.zeros(3, point.dtype), trust, none, none)
+    zeros = functools.partial(jnp.zeros, dtype=point.dtype)
+    search = dataclasses.replace(blank_searches((), len(point), zeros), point=point)
+    trust, none = search.slope + _FIRST_TRUST, jnp.int32(0)
+    return _State(goal, search, search.rising, zeros(3), trust, none, none)
 
 
 def _derivatives(log_density: LogDensity, x: Point) -> tuple[Scalar, Point, Float[Array, "d d"]]:
@@ -246,10 +250,3 @@ def newton_search(
 def probe(objective: Objective, points: Points) -> Search:
     """Return the height and curvature at ``points``: no point has index -1, so none moves."""
     return newton_search(objective, points, -1)
-
-
-def no_searches(n_features: int) -> Search:
-    each, vectors = np.empty(0), np.empty((0, n_features))
-    return Search(
-        vectors, each, vectors, vectors, np.empty((0, *[n_features] * 2)), each, each, each
-    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from jmcm._types import Points
 from jmcm.morse.modes import converged
-from jmcm.morse.newton import Search, newton_search, no_searches
+from jmcm.morse.newton import Search, blank_searches, newton_search
 from jmcm.morse.objective import Objective
 from jmcm.morse.points import first_copies, join, take
 
@@ -20,7 +20,7 @@ class CriticalPoints:
 
     def __init__(self, objective: Objective, index: int, anchors: Points) -> None:
         self.objective, self.index, self.anchors = objective, index, anchors
-        self.found = no_searches(anchors.shape[1])
+        self.found = blank_searches((0,), anchors.shape[1])
 
     def search(self, starts: Points, walk: int) -> tuple[Search, np.ndarray]:
         """Return the new points, and the start that found each."""

@@ -8,7 +8,7 @@ from jmcm.coordinates.frame import Frame
 from jmcm.density.candidate import Candidate, Path
 from jmcm.hierarchy.stability import Refit
 from jmcm.hierarchy.structure import has_structure
-from jmcm.mixtures.growth.halving import MOST_HALVED
+from jmcm.mixtures.finer import MOST_REFINED
 from jmcm.pipeline.exploration import (
     Exploration,
     Grow,
@@ -16,7 +16,7 @@ from jmcm.pipeline.exploration import (
     search_mixtures,
     warn_unless_converged,
 )
-from jmcm.pipeline.mapping import MixtureMap, map_mixture
+from jmcm.pipeline.mapping import MixtureMap, map_mixture, prepare_landscape
 from jmcm.pipeline.refining import refined
 from jmcm.pipeline.settings import FitContext
 from jmcm.pipeline.starts import Start, as_refits, first_dip, other_starts, typical_first
@@ -50,7 +50,7 @@ def _checked(
     found = map_mixture(fit.mixture, fit.shared, grown.summary, context, grown.evidence, report)
     # The summary cannot confirm a mixture that has outgrown it.
     outgrown = search.cut_short or fit.n_components * FINEST_SHARE > 2
-    if outgrown and (k is None or fit.n_components > MOST_HALVED):
+    if outgrown and (k is None or fit.n_components > MOST_REFINED):
         return fit, found, Checks(), {fit: len(found.graph.modes)}
     summary = search.summary if k is None else grown.summary
     kept, others = Start.of(fit, found, summary, context), list[Start]()
@@ -80,6 +80,7 @@ def choose_density(
         context.timing("density"),
         progress_bar("compiling and fitting", 100, context.settings.progress) as bar,
     ):
+        prepare_landscape(summary, frame, context)
         search = search_mixtures(
             frame, working_length, summary, context, reporter(bar, 0, 0.25), may_turn
         )

@@ -2,21 +2,24 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import coo_array, csr_array
 
-from jmcm._types import record
+from jmcm._types import PyTree, record
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.core.landscape import find_landscape, plan_landscape
+from jmcm.core.tiles import FEW_POINTS
 from jmcm.density.background import find_background
+from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Members
 from jmcm.density.placed import AnyMixture, PlacedMixture
 from jmcm.density.shared.ties import tie_points
 from jmcm.device.precision import working_eps
-from jmcm.device.programs import launch
+from jmcm.device.programs import launch, prepare
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.forest import Sampling
 from jmcm.hierarchy.losses import LossTable, join_cells, truncation_levels
@@ -98,19 +101,24 @@ def _as_the_paper_does(placed: PlacedMixture, summary: Summary, context: FitCont
     return Surveyed(graph, component_modes % len(graph.modes), True)
 
 
+def _landscape(start: Callable, placed: PlacedMixture, context: FitContext) -> PyTree:
+    wide, limits = placed.widened, modal_em_limits(context.settings.step_size)
+    plan = plan_landscape(placed.engine.memory, wide.slots, wide.width, wide.index is not None)
+    given = placed.engine.share((wide.local.padded(wide.slots), wide.index, limits, placed.width))
+    return start(find_landscape, (plan,), *given, quick=plan.quick)
+
+
+def prepare_landscape(summary: Summary, frame: Frame, context: FitContext) -> None:
+    """Begin on the longest compilation, if the points are so few that its shapes are known."""
+    d = summary.n_features
+    if len(summary.points) <= FEW_POINTS and not context.settings.papers_mixture:
+        stand_in = LocalMixture(np.zeros((1, d)), np.zeros(1), np.eye(d)[None], frame.periods)
+        _landscape(prepare, PlacedMixture.of(stand_in, context.engine), context)
+
+
 def _surveyed(placed: PlacedMixture, context: FitContext) -> Surveyed:
-    wide, engine = placed.widened, context.engine
-    plan = plan_landscape(engine.memory, wide.slots, wide.width, wide.index is not None)
-    given = (
-        wide.local.padded(wide.slots),
-        wide.index,
-        modal_em_limits(context.settings.step_size),
-        placed.width,
-    )
     with context.timing("modes"):
-        found = engine.fetch(
-            launch(find_landscape, (plan,), *engine.share(given), quick=plan.quick)
-        )
+        found = context.engine.fetch(_landscape(launch, placed, context))
     return graph_of(found, placed.local, np.arange(len(placed.members)))
 
 

@@ -8,8 +8,8 @@ from scipy.sparse import coo_array
 from jmcm.density.candidate import Candidate
 from jmcm.density.shared.path import SharedPath
 from jmcm.hierarchy.order import Kept
+from jmcm.mixtures.finer import MOST_REFINED, ever_finer
 from jmcm.mixtures.fitter import Fitter
-from jmcm.mixtures.growth.halving import MOST_HALVED, ever_finer
 from jmcm.pipeline.exploration import Exploration
 from jmcm.pipeline.mapping import map_mixture
 from jmcm.pipeline.settings import FitContext
@@ -42,7 +42,7 @@ def refined(
     def wanting(start: Start) -> bool:
         large, occupied = start.tree.n_large, start.tree.n_occupied
         few = occupied < k or (large <= _MOSTLY_LARGE * k and occupied < _AMPLE_MODES * k)
-        return few and start.fit.n_components <= MOST_HALVED
+        return few and start.fit.n_components <= MOST_REFINED
 
     if context.settings.bandwidth == "auto" and wanting(coarse):
         if isinstance(search.path, SharedPath):

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import Points, Weights, record
 from jmcm.device.engine import Engine
 from jmcm.device.padding import axis_capacity, capacity, pad, row_capacity, widened
+from jmcm.device.plan import is_quick
 from jmcm.device.precision import matmul
 from jmcm.device.programs import launch
 from jmcm.rows.hashing import lottery_numbers
@@ -17,7 +18,6 @@ from jmcm.rows.hashing import lottery_numbers
 _TRIALS = 4
 _RUN = 64  # rows; their padded number is a multiple of it
 _SPARE = 1.25  # the mean distance hardly notices the last few groups
-_QUICK_WORK = 1 << 22  # seeds times values
 
 
 @record
@@ -107,7 +107,7 @@ def seeds_of(
     (n, d), length = points.shape, row_capacity(len(points))
     padded = widened(pad(points, length), axis_capacity(d)), pad(weights / weights.sum(), length, 0)
     arguments = engine.share((new_key(rng), *padded, count, enough))
-    quick = engine.memory is None and count * padded[0].size <= _QUICK_WORK
+    quick = is_quick(engine.memory, count * length)
     found = engine.fetch(launch(choose_seeds, (capacity(count),), *arguments, quick=quick))
     centres = found.centres[: found.count, :d].astype(float)
     return Seeds(centres, found.count, found.nearest[:n].astype(float))

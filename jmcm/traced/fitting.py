@@ -18,7 +18,7 @@ from jmcm.core.tiles import Layout, Tiling, WeightedPoints
 from jmcm.density.candidate import N_REFITS
 from jmcm.device.engine import device_memory
 from jmcm.device.padding import capacity
-from jmcm.device.plan import plan_work
+from jmcm.device.plan import is_quick, plan_work
 from jmcm.device.process import one_blas_thread
 from jmcm.device.programs import is_traced, launch
 from jmcm.labels.basins import BasinFinder, certainty_for, label_kernel
@@ -32,7 +32,6 @@ from jmcm.traced.summarising import MOST_POINTS, Sampled, summarise
 
 MOST_COLUMNS = 64
 _MOST_COMPONENTS = 2048
-_QUICK_VALUES = 1 << 15
 _LOYALTY = WORTH_DOUBLING / 4  # by which a fresh start must beat that of ``init``
 
 
@@ -101,7 +100,7 @@ def fit_model(
         return _nested(request, *jax.lax.stop_gradient(arguments))
     # Its matrices are small, and BLAS's idle threads would slow XLA's.
     with one_blas_thread():
-        quick = request.memory is None and X.size <= _QUICK_VALUES
+        quick = is_quick(request.memory, len(X) * request.slots)
         return jax.block_until_ready(launch(_fit, (request,), *arguments, quick=quick))
 
 

@@ -44,7 +44,7 @@ def _seeds(gaps: Float[np.ndarray, "s t d"], shares: Float[np.ndarray, "s t"]) -
     return seeds
 
 
-def half_gaps(parents: LocalMixture, rng: np.random.Generator) -> Float[np.ndarray, "s d"]:
+def _half_gaps(parents: LocalMixture, rng: np.random.Generator) -> Float[np.ndarray, "s d"]:
     """Return the way from each centre to that of one half, leaning to its longest axis."""
     roots = np.linalg.inv(parents.whiteners)
     directions = rng.normal(size=parents.centres.shape)[..., None]
@@ -67,7 +67,7 @@ def rival_starts(
     """
     (count, d), roots = parents.centres.shape, np.linalg.inv(parents.whiteners)
     centres = np.zeros((count, RIVALS, 2, d))
-    centres[:, 1] = half_gaps(parents, rng)[:, None] * [[1], [-1]]
+    centres[:, 1] = _half_gaps(parents, rng)[:, None] * [[1], [-1]]
     covariances = np.tile((roots @ roots.swapaxes(1, 2))[:, None, None], (1, RIVALS, 2, 1, 1))
     covariances -= centres[..., :, None] * centres[..., None, :]
     whitened = np.clip(gaps @ parents.whiteners.swapaxes(1, 2), -1e9, 1e9).astype(np.float32)
