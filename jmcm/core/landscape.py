@@ -126,9 +126,15 @@ def _search(
         """Others may cover a pair's own saddle. Return the first low from the narrower's centre."""
         narrower = pair[jnp.argmax(log_roots[pair])]
         gap = wrapped(end - mixture.centres[narrower], mixture.periods)
-        way = end[None] - np.linspace(0.7, 0, _RIM_POINTS)[:, None] * gap[None]
-        heights = jax.vmap(density.around(narrower))(way)
-        return way[jnp.argmax(jnp.append(heights[1:] > heights[:-1], True))]
+
+        def refine(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+            back = span[0] + span[1] * np.linspace(1, -1, _RIM_POINTS)
+            heights = jax.vmap(density.around(narrower))(end[None] - back[:, None] * gap[None])
+            first = jnp.argmax(jnp.append(heights[1:] > heights[:-1], True))
+            return back[first], 2 * span[1] / _RIM_POINTS
+
+        # A deep valley is so sharp that a search must start on its very floor.
+        return end - jax.lax.fori_loop(0, 4, refine, (0 * end[0], 0 * end[0] + 0.7))[0] * gap
 
     def at_rims() -> Array:
         few = steady._replace(lanes=math.gcd(steady.lanes, 16))
