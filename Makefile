@@ -7,19 +7,14 @@ BENCHMARKS := real suite families studies quadrimodal choice_of_k noise p_values
 # Installing compiles no bytecode, so without its cache every subprocess would compile JAX again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint versions benchmarks
+.PHONY: demo test lint versions benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/jmcm demo
 
 # The tests of one file share much compiled code, so one worker takes them all.
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
-
 test: $(VENV)/installed-dev
-	$(PYTEST) -m 'not slow'
-
-test-all: $(VENV)/installed-dev
-	$(PYTEST)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -33,6 +33,8 @@ for name, value in _CACHE.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many objects, and each full collection walks all that every test has imported.
+gc.set_threshold(50_000)
 
 
 def pytest_runtest_logreport(report):

@@ -31,7 +31,7 @@ def _peer(run: peers.Clusterer, X: np.ndarray, k: int) -> tuple[np.ndarray, floa
 
 
 def rare() -> None:
-    events = data.real_set("cyto_multicenter_all", "large")[0]
+    events, gates = data.real_set("cyto_multicenter_all", "large")
     X, y = data.cell_types(1_000_000, rare=(1000, 300, 100))
     cases = {"generated types of 1,000, 300 and 100 rows": (X, [y == 7, y == 8, y == 9])}
     for count in (930, 93):
@@ -42,9 +42,18 @@ def rare() -> None:
         models, seconds = _fits(X)
         scores = [min(data.best_f1(kind, model.labels_) for kind in types) for model in models]
         ks = [model.n_clusters_ for model in models]
-        rows.append(
-            {"data": name, "F1": np.mean(scores), "least": min(scores), "k": ks, "seconds": seconds}
-        )
+        row = {
+            "data": name,
+            "F1": np.mean(scores),
+            "least": min(scores),
+            "k": ks,
+            "seconds": seconds,
+        }
+        if "planted" in name:  # Keeping a rare type must not drag k down the tree.
+            row["ARI of the gates"] = [
+                round(data.ari(gates, m.labels_[: len(gates)]), 2) for m in models
+            ]
+        rows.append(row)
     show("The worst-found rare type, without k", pd.DataFrame(rows))
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score as ari
 
@@ -93,8 +92,3 @@ def python(*arguments, stdin=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def slow(*values):
-    """Leave some of a test's parameters to `make test-all`."""
-    return [pytest.param(value, marks=pytest.mark.slow) for value in values]

@@ -19,10 +19,9 @@ from sklearn.decomposition import PCA
 import jmcm
 from benchmarks import data
 from jmcm.cli.main import build_parser, main
-from tests.helpers import ROOT, python, slow, two_blobs
+from tests.helpers import ROOT, python, two_blobs
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_PAGES = ("embeddings", "jax")
 # A module may import only from its own layer and from those before it.
 LAYERS = [
     "_types exceptions forks progress spanning datasets",
@@ -78,11 +77,8 @@ def lay_out_files(page, request):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
-        for page in PAGES
-        if blocks(page, "python") or commands(page)
-    ],
+    [page for page in PAGES if blocks(page, "python") or commands(page)],
+    ids=lambda page: page.name,
 )
 def test_the_docs_code_and_commands_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
@@ -125,7 +121,7 @@ def test_imports_run_one_way():
                 assert other == own or depth[other] < depth[own], (path, node.module)
 
 
-@pytest.mark.parametrize("route", ["wheel", *slow("git")])
+@pytest.mark.parametrize("route", ["wheel", "git"])
 def test_an_installed_copy_does_its_main_job(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jmcm", source / "jmcm", ignore=shutil.ignore_patterns("__pycache__"))

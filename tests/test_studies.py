@@ -28,13 +28,11 @@ def test_real_studies(public_data, name, k, least, given):
     assert public_data.ari(y, est.labels_) >= least
 
 
-@pytest.mark.slow
 def test_the_papers_mixture_gives_the_papers_figure_on_wireless(public_data):
     X, y = public_data.wireless()
     assert public_data.ari(y, jmcm.MCM(4, covariance="shared").fit_predict(X)) >= 0.92
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("settings", ["paper's rules", '"aicc"'])
 def test_the_papers_settings_label_wireless_from_200_rows(public_data, settings):
     (X, y), scores = public_data.wireless(), []
@@ -65,7 +63,6 @@ def test_thin_shapes(public_data, name):
 
 
 @pytest.mark.parametrize("name, least", [("cell_zheng_sorted", 0.9), ("cyto_multicenter", 0.95)])
-@pytest.mark.slow
 def test_real_data(public_data, name, least):
     X, y = public_data.real_set(name)
     assert public_data.ari(y, jmcm.MCM(public_data.n_classes(y)).fit_predict(X)) > least

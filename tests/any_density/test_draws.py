@@ -62,7 +62,6 @@ def test_a_search_under_a_transformation_says_what_to_do(call):
         call()
 
 
-@pytest.mark.slow
 def test_walks_find_saddles_in_fifteen_dimensions():
     density, rows = lennard_jones.minus_energy, lennard_jones.loose_clusters(60)
     saddles = jmcm.find_critical_points(density, rows, index=14)

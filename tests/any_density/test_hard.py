@@ -161,7 +161,6 @@ def test_a_pass_on_a_kink_is_marked():
 
 @pytest.mark.parametrize("spline", [False, True])
 @jax.numpy_rank_promotion("allow")
-@pytest.mark.slow
 def test_a_normalising_flow_gives_checked_modes(spline):
     flows = pytest.importorskip("flowjax.flows")
     import equinox
@@ -180,7 +179,6 @@ def test_a_normalising_flow_gives_checked_modes(spline):
     assert_heights_are_true(flow.log_prob, result)
 
 
-@pytest.mark.slow
 def test_one_unbounded_mode_costs_only_its_own_rows():
     def density(x):
         bumps = -0.5 * (x[0] - jnp.array([-12.0, -6, 4])) ** 2

@@ -55,7 +55,6 @@ def test_a_cylinder_asks_the_density_only_within_the_rows_window():
 
 
 @pytest.mark.parametrize("k", [3, None])
-@pytest.mark.slow
 def test_the_estimator_joins_groups_across_the_seam(k, tmp_path):
     y = np.repeat([0, 1, 2], 200)
     X = np.array([[0, 0], [180, 0], [359, 9]])[y] + RNG.normal(0, [18, 1], (600, 2))

@@ -115,7 +115,6 @@ def test_derivatives_do_not_come_from_the_steps():
     np.testing.assert_allclose([position[0, 0], height[0]], [0.5, np.log(2)], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_losses_in_jax_are_the_trees_and_are_differentiable(clustered):
     mixture, X, result = clustered
     assert len(result.tree.loss) >= 2

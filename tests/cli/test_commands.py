@@ -193,7 +193,6 @@ def test_a_byte_order_mark_is_kept_and_names_stay_text_in_pictures(run, tmp_path
     assert len(list((tmp_path / "a/b/c").iterdir())) == 6
 
 
-@pytest.mark.slow
 def test_a_large_file_is_written_back_as_it_was(run, tmp_path):
     rows, y = groups([[0, 0], [9, 0]], 20_000)
     lines = [f"{x:.4f},{z:.4f},{n % 7:03},1.10" for n, (x, z) in enumerate(rows)]
@@ -243,7 +242,6 @@ def test_help_needs_no_jax():
     assert jmcm.__version__ in python("-m", "jmcm", "--version")
 
 
-@pytest.mark.slow
 def test_embeddings_are_compared_by_direction_unless_the_metric_is_given(run):
     faces, people = data.faces(20, 20, 20)
     np.save("faces.npy", faces.astype(np.float16))

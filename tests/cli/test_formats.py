@@ -41,7 +41,6 @@ def test_an_fcs_file_is_compensated_and_named_by_marker(tmp_path, capsys):
     np.testing.assert_allclose(written["CD4"], X[:, 0] / 3 + 2, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_cytometers_own_file(public_data, tmp_path):
     path, out = public_data.folder() / "small/68983.fcs", tmp_path / "o.csv"
     assert main(["fit", str(path), "-k", "6", "-q", "-o", str(out)]) == 0
@@ -109,7 +108,6 @@ def test_a_file_from_before_anndata_0_7_is_read(run):
     assert same_partition(obs["cluster"], Y) and obs["donor"].iloc[-1] == "second"
 
 
-@pytest.mark.slow
 def test_a_wide_sparse_x_stays_sparse_and_is_matched_by_gene(tmp_path, capsys):
     counts, topics = data.word_counts(4000, 60_000, 5)
     cells = anndata.AnnData(sparse.csr_matrix(counts[2000:]))

@@ -24,7 +24,6 @@ def test_many_columns_are_reduced_inside_the_model():
     assert ari(y[1::2], est.predict(X[1::2])) == 1
 
 
-@pytest.mark.slow
 def test_rows_too_wide_for_a_matrix_of_columns_by_columns():
     y = np.arange(40) % 2
     X = np.random.default_rng(0).normal(size=(40, 70_000)) + 0.5 * y[:, None]

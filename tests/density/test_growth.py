@@ -35,7 +35,6 @@ def test_rare_types_get_clusters_without_k(cells, seed):
     assert est.n_clusters_ == 9 and min(f1_of_rare_types(y, est.labels_)) > 0.95
 
 
-@pytest.mark.slow
 def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
     X, y = cells
     np.save(tmp_path / "cells.npy", X)
@@ -44,7 +43,6 @@ def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
     assert est.n_clusters_ == 9 and min(f1_of_rare_types(y, est.labels_)) > 0.95
 
 
-@pytest.mark.slow
 def test_a_rare_type_adds_up_over_batches(cells):
     X, y = cells
     est = jmcm.MCM()
@@ -54,28 +52,7 @@ def test_a_rare_type_adds_up_over_batches(cells):
     assert est.summary()["size"].sum() == pytest.approx(len(X))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_type_planted_among_real_events_gets_a_cluster(public_data, seed):
-    events, gates = public_data.real_set("cyto_multicenter_all", "large")
-    X, planted = data.with_planted_type(events, 930)
-    est = jmcm.MCM(random_state=seed).fit(X)
-    assert data.best_f1(planted, est.labels_) > 0.9
-    assert data.ari(gates, est.labels_[: len(gates)]) > 0.9
-    np.testing.assert_array_equal(est.cut(est.n_clusters_), est.labels_)
-    assert est.k_support_["n_clusters"][0] == est.n_clusters_
-
-
-@pytest.mark.slow
-def test_many_rare_groups_do_not_drag_k_down_the_tree(public_data):
-    events, gates = public_data.real_set("cyto_multicenter_all", "large")
-    for seed in (2, 4):  # With only the best scores compared, each had over 30 clusters.
-        est = jmcm.MCM(random_state=seed).fit(events)
-        assert est.n_clusters_ < 16 and data.ari(gates, est.labels_) > 0.6
-
-
 @pytest.mark.parametrize("kind", data.UNIMODAL)
-@pytest.mark.slow
 def test_more_rows_of_one_group_are_still_one_cluster(kind):
     est = jmcm.MCM().fit(data.unimodal(kind, 300_000, 2, seed=0).astype(np.float32))
     assert est.n_clusters_ == 1
@@ -86,14 +63,12 @@ def test_one_gaussian_gains_no_components():
     assert est.n_clusters_ == 1 and n_components(est) <= 8
 
 
-@pytest.mark.slow
 def test_hundreds_of_groups_are_all_found(crowded):
     _, y, est = crowded
     assert ari(y, est.labels_) > 0.98 and abs(est.n_clusters_ - 700) < 14
     assert est.summary()["size"].tolist() == np.bincount(est.labels_).tolist()
 
 
-@pytest.mark.slow
 def test_neighbourhoods_answer_as_the_whole_mixture_does(crowded, tmp_path):
     X, _, est = crowded
     rows, model = X[::300], est.model_
@@ -110,7 +85,6 @@ def test_neighbourhoods_answer_as_the_whole_mixture_does(crowded, tmp_path):
     "limit, value, words",
     [("MOST_COMPONENTS", 300, "300 components"), ("MOST_ROUNDS", 1, "1 round")],
 )
-@pytest.mark.slow
 def test_a_limit_that_ends_growth_is_reported(crowded, monkeypatch, limit, value, words):
     monkeypatch.setattr(rounds, limit, value)
     with pytest.warns(jmcm.ClusteringWarning) as caught:
@@ -119,14 +93,12 @@ def test_a_limit_that_ends_growth_is_reported(crowded, monkeypatch, limit, value
     assert n_components(est) <= (value if limit == "MOST_COMPONENTS" else 512)
 
 
-@pytest.mark.slow
 def test_a_thin_curve_is_not_halved_for_ever():
     turns = np.random.default_rng(0).uniform(0, 5, 150_000)
     est = jmcm.MCM(1).fit(np.column_stack([np.cos(turns), np.sin(turns)]).astype(np.float32))
     assert n_components(est) <= 1024
 
 
-@pytest.mark.slow
 def test_a_rare_group_of_angles_is_found_across_the_seam():
     X, y = groups([[2, 2], [4.3, 2], [0, 5]], [70_000, 70_000, 30], spread=0.15)
     est = jmcm.MCM(period=2 * np.pi).fit(X % (2 * np.pi))

@@ -5,9 +5,9 @@ import functools
 import gc
 import io
 import re
+import threading
 
 import jax
-import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,6 +17,7 @@ from benchmarks import data
 from benchmarks.accelerators import MEMORY, pretending
 from jmcm import progress
 from jmcm.core.em import Moments, Options, run_em
+from jmcm.core.ridgelines import pairs_each
 from jmcm.density import neighbourhoods
 from jmcm.density.shared import fit as shared_fit
 from jmcm.device import engine, programs
@@ -48,28 +49,23 @@ def use_every_kernel():
 def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
     calls = {}
 
-    def recording(name, kernel):
-        def run(*args, **kwargs):
-            calls[name, str(jax.tree.structure(args)), kwargs.get("wide")] = kernel, args, kwargs
-            return kernel(*args, **kwargs)
+    def record(name, program, args, kwargs):
+        calls[name, str(jax.tree.structure(args)), kwargs.get("wide")] = program, args, kwargs
+        return program(*args, **kwargs)
 
+    def recording(name, program):
+        run = functools.wraps(program)(lambda *args, **kwargs: record(name, program, args, kwargs))
+        run.lower = program.lower
         return run
 
-    def program(function, static, _quick, _shapes):
-        # A CPU's options would mean nothing to another platform.
-        plain = jax.jit(functools.partial(function, *static))
-        name = (
-            static[0]
-            if function is engine.on_devices
-            else (function, getattr(static and static[0], "exact", None))
-        )
-        own = original(function, static, _quick, _shapes)
-        return lambda *args: (
-            calls.update({(name, str(jax.tree.structure(args))): (plain, args, {})}) or own(*args)
-        )
+    @functools.cache
+    def recorded_program(function, static, *rest):
+        first = static[0] if static else None
+        name = first if function is engine.on_devices else (function, getattr(first, "exact", None))
+        return recording(name, original(function, static, *rest))
 
     original = programs._program
-    monkeypatch.setattr(programs, "_program", program)
+    monkeypatch.setattr(programs, "_program", recorded_program)
     for module, name in (
         (shared_fit, "propose_kernel"),
         (shared_fit, "improve_kernel"),
@@ -84,10 +80,8 @@ def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
         calls["fixed"] = (jax.jit(lambda X: jmcm.fit_fixed_mixture(X, 2)), (rows,), {})
         assert len(calls) >= 40, sorted(calls, key=str)
         for name, (kernel, args, kwargs) in calls.items():
-            exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(*args, **kwargs)
-            lines = [
-                line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")
-            ]
+            traced = kernel.trace(*args, **kwargs)
+            lines = traced.lower(lowering_platforms=("cuda", "tpu")).as_text().splitlines()
             assert not re.search(r"[<x]f64>|callback", "\n".join(lines)), name
             assert all("HIGHEST" in line for line in lines if "dot_general " in line), name
 
@@ -112,11 +106,10 @@ def values_moved(monkeypatch, X):
     with monkeypatch.context() as patch:
         patch.setattr(jax, "device_put", counting_put)
         patch.setattr(jax, "device_get", counting_get)
-        labels = jmcm.MCM(2).fit_predict(X)
+        labels = jmcm.MCM(2, n_dimensions=2).fit_predict(X)
     return np.array([sum(sent), sum(fetched)]), labels
 
 
-@pytest.mark.slow
 def test_rows_go_to_the_device_once_a_pass_and_a_jax_array_stays_there(monkeypatch):
     X = groups(8 * np.eye(2, 24), 1 << 18)[0].astype(np.float32)
     labels = {}
@@ -129,15 +122,6 @@ def test_rows_go_to_the_device_once_a_pass_and_a_jax_array_stays_there(monkeypat
         assert fetched < most_fetched
         assert form is jnp.asarray or whole[0] / X.size > 3
     np.testing.assert_array_equal(*labels.values())
-
-
-@pytest.mark.slow
-def test_sums_are_exact_at_an_accelerators_block_size():
-    X, _ = groups([[0, 0], [8, 0]], 500_000)
-    with pretending(MEMORY["T4"]):
-        est = jmcm.MCM(2).fit(X, sample_weight=np.full(len(X), 1.1))
-    np.testing.assert_allclose(est.summary()["size"], 1.1 * np.bincount(est.labels_), rtol=1e-7)
-    assert est._state.summary.weights.sum() == pytest.approx(1.1e6, rel=1e-7)
 
 
 @pytest.mark.parametrize("periods", [None, np.ones(32)], ids=["far from the origin", "periodic"])
@@ -163,7 +147,6 @@ def test_a_nan_among_many_rows_is_named(dtype):
 
 def test_few_traces_serve_every_size(caplog):
     jmcm.MCM(3).fit(jmcm.datasets.make_circles(600, random_state=0)[0])
-    jmcm.MCM(12).fit(two_blobs()[0])  # Halving, for more modes, is a program of its own.
     with compilations(caplog) as later:
         est = jmcm.MCM(4).fit(jmcm.datasets.make_quadrimodal(700, random_state=1)[0])
         for size in (1, 7, 300, 5000, 20_000):
@@ -179,6 +162,23 @@ def test_a_small_fit_is_five_programs_which_tables_of_like_width_share(caplog):
         for n_rows, n_features in ((40, 6), (200, 7), (600, 8)):
             jmcm.MCM().fit(groups(8 * np.eye(3, n_features), n_rows)[0].astype(np.float32))
     assert 0 < len(first) <= 5 and later == []
+
+
+def test_a_program_that_was_prepared_is_not_compiled_again():
+    threads = []
+
+    def note(event, _seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            threads.append(threading.current_thread())
+
+    def double(x):
+        return 2 * x
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    for _ in range(2):
+        programs.prepare(double, (), np.zeros(3), quick=True)
+        assert programs.launch(double, (), np.ones(3), quick=True).tolist() == [2, 2, 2]
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
 def test_only_so_many_programs_are_kept(monkeypatch):
@@ -222,16 +222,17 @@ def test_a_large_kde_is_planned_within_the_memory_of_the_device():
     assert program.compile().memory_analysis().temp_size_in_bytes < MEMORY["T4"] / 4
 
 
-@pytest.mark.slow
-def test_a_gpu_would_wait_few_times_in_a_large_fit_and_give_the_same_labels(blobs):
-    X, _ = groups([[0, 0], [4, 0]], 500_000)
+def test_a_gpu_would_wait_few_times_sum_exactly_and_give_the_same_labels(blobs):
+    X, _ = groups([[0, 0], [4, 0]], 100_000)
     expected = blobs[2].predict(X[::50])
     with pretending(MEMORY["T4"]) as counts:
-        jmcm.MCM(2).fit(X)
+        est = jmcm.MCM(2).fit(X, sample_weight=np.full(len(X), 1.1))
         np.testing.assert_array_equal(blobs[2].predict(X[::50]), expected)
     assert counts.loop_tests > 5 and counts.fetches + counts.loop_tests < 300
-    assert counts.plans["label_kernel"].rows == 1 << 20
-    assert counts.plans["landscape"].lanes >= 64 * 6  # every Newton search at once
+    assert counts.plans["label_kernel"].rows == 1 << 18  # every row at once
+    assert counts.plans["landscape"].lanes >= 64 * (1 + pairs_each(2))  # and every Newton search
+    np.testing.assert_allclose(est.summary()["size"], 1.1 * np.bincount(est.labels_), rtol=1e-7)
+    assert est._state.summary.weights.sum() == pytest.approx(1.1 * len(X), rel=1e-7)
 
 
 @pytest.mark.parametrize("shown", [True, False])

@@ -132,7 +132,6 @@ def on_two_hosts(arguments):
         return list(pool.map(lambda host: python(*arguments(address, host)), range(2)))
 
 
-@pytest.mark.slow
 def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
     X, single = on_one_device
     python("-c", FOUR_DEVICES, ROWS, tmp_path / "four.jmcm", JAX_NUM_CPU_DEVICES="4")
@@ -141,7 +140,6 @@ def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
     np.testing.assert_array_equal(sharded.predict(X), sharded.labels_)
 
 
-@pytest.mark.slow
 def test_two_processes_end_with_one_model(on_one_device, tmp_path):
     _, single = on_one_device
     on_two_hosts(
@@ -163,20 +161,17 @@ def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host():
     assert "NaN at row 1" in second and "no room for the summary" in second
 
 
-@pytest.mark.slow
 def test_a_rare_group_adds_up_over_hosts():
     for sizes in on_two_hosts(lambda address, host: ["-c", RARE_ON_TWO_HOSTS, address, host]):
         assert sizes.splitlines()[-1] == "[18, 80000, 90000]"
 
 
-@pytest.mark.slow
 def test_gaps_on_one_host_give_every_host_one_model():
     outputs = on_two_hosts(lambda address, host: ["-c", GAPS_ON_ONE_HOST, address, host])
     first, second = (out.splitlines()[-1] for out in outputs)
     assert first == second and first.startswith("[200.0, 200.0]")
 
 
-@pytest.mark.slow
 def test_hosts_with_different_people_or_topics_end_with_one_embedding():
     outputs = on_two_hosts(lambda address, host: ["-c", EMBEDDINGS_ON_TWO_HOSTS, address, host])
     first, second = ([line for line in out.splitlines() if "sum " in line] for out in outputs)

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import jmcm
 from benchmarks import data
-from tests.helpers import ari, groups, same_partition, slow, two_blobs
+from tests.helpers import ari, groups, same_partition, two_blobs
 
 X, Y = two_blobs()
 GAPPY = X.copy()
@@ -75,7 +75,7 @@ def test_a_row_with_too_little_left_gets_no_label(gappy):
     assert est.summary()["size"].sum() == 201 and est.labels_[-3:-1].tolist() == [-1, -1]
 
 
-@pytest.mark.parametrize("covariance", ["local", *slow("shared")])
+@pytest.mark.parametrize("covariance", ["local", "shared"])
 def test_the_marginal_is_exact(covariance):
     mixing = np.random.default_rng(0).normal(size=(4, 4)) * [1, 100, 0.01, 1]
     rows = groups(3 * np.eye(3, 4), 100)[0] @ mixing
@@ -109,7 +109,6 @@ def test_a_stream_takes_gaps():
     assert same_partition(est.labels_, Y[1::2]) and same_partition(est.predict(GAPPY), Y)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Too few values")
 @pytest.mark.parametrize("n_columns, share", [(12, 0.05), (12, 0.2), (40, 0.2)])
 def test_groups_are_found_though_few_rows_are_complete(n_columns, share):
@@ -118,7 +117,6 @@ def test_groups_are_found_though_few_rows_are_complete(n_columns, share):
     assert est.n_clusters_ == 3 and ari(y, est.labels_) > 0.98
 
 
-@pytest.mark.slow
 def test_gaps_in_angles_embeddings_and_whole_numbers():
     angles = GAPPY.copy()
     angles[:, 1] %= 12

@@ -47,7 +47,6 @@ def test_copies_on_a_lattice_are_evidence():
     assert ari(y, jmcm.MCM().fit_predict(X.round())) > 0.9
 
 
-@pytest.mark.slow
 def test_one_value_that_most_rows_share_is_one_more_cluster():
     X, y = groups([[0, 0], [12, 0], [0, 12]], [300, 300, 3000])
     X[y == 2] = [0, 12]

@@ -5,7 +5,7 @@ import pytest
 
 import jmcm
 from benchmarks import families
-from tests.helpers import ari, groups, same_partition, slow
+from tests.helpers import ari, groups, same_partition
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -15,7 +15,7 @@ def test_poles_are_split_off_before_a_wall_is_cut(seed, k):
     assert ari(y, jmcm.MCM(k, random_state=seed).fit_predict(X)) > 0.95
 
 
-@pytest.mark.parametrize("n_features", [2, *slow(12)])
+@pytest.mark.parametrize("n_features", [2, 12])
 def test_small_groups_are_split_off_before_a_ring_is_cut(n_features):
     X, y = families.draw("specks_beside_a_ring")
     noise = np.random.default_rng(0).normal(0, 0.4, (len(X), n_features - 2))

@@ -215,7 +215,6 @@ def test_log_amplified_channels_stay_logarithmic_unless_a_cofactor_is_given():
     np.testing.assert_allclose(read(content, 150), np.arcsinh(10**decades * [1, 0.1] / 150))
 
 
-@pytest.mark.slow
 def test_spectral_intensities_give_their_six_types():
     X, y = data.spectral_cells()
     events = read(fcs({f"F{at}-A": column for at, column in enumerate(X.T)}))
@@ -303,7 +302,6 @@ def test_spectral_negatives_have_one_peak(public_data):
             assert (at_zero > 0.8 * at_side) == one_peak, name
 
 
-@pytest.mark.slow
 def test_cytotoxic_cells_of_a_log_amplified_file_hold_up(public_data):
     path = public_data.folder() / "fcs/data1.fcs"
     events, gate = jmcm.read_fcs(path), data.cytotoxic_cells(jmcm.read_fcs(path, 0))

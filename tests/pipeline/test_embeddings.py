@@ -13,7 +13,7 @@ import jmcm
 from benchmarks import data
 from jmcm.pipeline import anchors
 from jmcm.rows import sample
-from tests.helpers import ari, groups, same_partition, slow
+from tests.helpers import ari, groups, same_partition
 
 
 @pytest.fixture(scope="module")
@@ -33,24 +33,18 @@ def test_new_photos_get_the_labels_of_their_person(faces):
     assert np.mean(est.predict_proba(X).argmax(axis=1) == est.labels_) == 1
 
 
-@pytest.mark.parametrize(
-    "form",
-    [(300, 4, 4), *slow((300, 5, 30, 512), (1000, 4, 4))],
-    ids=str,
-)
+@pytest.mark.parametrize("form", [(300, 4, 4), (300, 5, 30, 512), (1000, 4, 4)], ids=str)
 def test_a_crowd_has_a_cluster_for_each_person(form):
     X, y = data.faces(*form)
     est = jmcm.MCM().fit(X)
     assert ari(y, est.labels_) > 0.98 and abs(est.n_clusters_ / form[0] - 1) < 0.03
 
 
-@pytest.mark.slow
 def test_a_few_photos_count_beside_hundreds():
     (X, y), (many, who) = data.faces(8, 4, 4), data.faces(20, 150, 150)
     assert same_partition(jmcm.MCM().fit_predict(np.vstack([X, many])), np.append(y, 8 + who))
 
 
-@pytest.mark.slow
 def test_anchors_are_doubled_while_groups_are_missed_or_else_that_is_reported(monkeypatch):
     monkeypatch.setattr(anchors, "_USUAL_WORK", 1 << 20)
     monkeypatch.setattr(anchors, "_FEWEST_ANCHORS", 1024)
@@ -67,7 +61,6 @@ def test_anchors_are_doubled_while_groups_are_missed_or_else_that_is_reported(mo
         est.fit(X)
 
 
-@pytest.mark.slow
 def test_cosine_ignores_length_and_the_metric_can_be_overruled(faces):
     X, y, est, _, _ = faces
     lengths = np.random.default_rng(0).lognormal(0, 1, (len(X), 1))
@@ -118,7 +111,6 @@ def test_centres_are_vectors_that_a_search_can_use(faces):
     assert est.mode_table().shape[1] == est.saddle_table().shape[1] - 2 == 3 + X.shape[1]
 
 
-@pytest.mark.slow
 def test_the_model_runs_under_jit_vmap_and_grad(faces):
     X, _, est, _, _ = faces
     model = est.model_
@@ -191,8 +183,8 @@ def test_weights_count_as_copies(faces):
     assert same_partition(weighted.labels_, y)
 
 
-@pytest.mark.parametrize("metric", ["auto", *slow("cosine")])
-@pytest.mark.parametrize("kind", [data.CLOUDS[0], *slow(*data.CLOUDS[1:])])
+@pytest.mark.parametrize("metric", ["auto", "cosine"])
+@pytest.mark.parametrize("kind", data.CLOUDS)
 def test_a_shapeless_cloud_is_one_cluster(kind, metric):
     for n_features, unit in ((64, True), (256, False)):
         X = data.cloud(kind, 3000, n_features, unit, seed=0)
@@ -211,7 +203,6 @@ def test_the_ends_of_one_long_cloud_are_not_clusters_but_two_clouds_are():
     assert ari(jmcm.MCM().fit_predict(normalize(X)), np.arange(4000) % 2) > 0.9
 
 
-@pytest.mark.slow
 def test_p_values_tell_groups_from_the_lumps_that_the_climb_makes():
     X, _ = data.faces(30, 200, 200)
     est = jmcm.MCM(70).fit(X[:3000])
@@ -221,14 +212,12 @@ def test_p_values_tell_groups_from_the_lumps_that_the_climb_makes():
     assert np.mean(est.split_p_values(X[3000:])[29:69] < 0.05) <= 0.1
 
 
-@pytest.mark.slow
 def test_unseen_topics_rank_as_outliers(public_data):
     X, y = public_data.real_set("embed_stackoverflow")
     seen = (y <= 10) & (np.arange(len(y)) % 3 > 0)
     assert roc_auc_score(y[~seen] > 10, jmcm.MCM().fit(X[seen]).outlier_score(X[~seen])) > 0.88
 
 
-@pytest.mark.slow
 def test_real_intents(public_data):
     X, y = public_data.real_set("embed_clinc150")
     est = jmcm.MCM(150).fit(X)

@@ -25,7 +25,6 @@ def documents():
     return X, y, est, peak
 
 
-@pytest.mark.slow
 def test_tf_idf_of_100_000_words_is_clustered_and_stays_sparse(documents):
     X, y, est, peak = documents
     assert est.metric_ == "cosine" and est.n_clusters_ == 30 and ari(y, est.labels_) > 0.95
@@ -34,7 +33,6 @@ def test_tf_idf_of_100_000_words_is_clustered_and_stays_sparse(documents):
     assert np.mean((X @ est.cluster_centers_.T).argmax(axis=1) == est.labels_) > 0.95
 
 
-@pytest.mark.slow
 def test_every_answer_takes_sparse_rows_or_the_same_rows_dense(documents, tmp_path):
     X, _, est, _ = documents
     some = X[-40:]
@@ -65,7 +63,6 @@ def test_counts_come_in_batches_or_in_an_anndata():
     assert est.split_p_values(counts[2::3])[:4].max() < 0.01
 
 
-@pytest.mark.slow
 def test_documents_of_a_few_topics_still_climb():
     counts, y = data.word_counts(5000, 100_000, 20)
     assert ari(y, jmcm.MCM().fit_predict(TfidfTransformer().fit_transform(counts))) > 0.95
