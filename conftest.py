@@ -11,7 +11,7 @@ from hypothesis import settings
 
 import jmcm
 from benchmarks import data
-from jmcm.device.programs import compiler_options
+from jmcm.device import programs
 from tests.helpers import two_blobs
 
 matplotlib.use("agg")
@@ -19,9 +19,13 @@ matplotlib.rcParams["figure.max_open_warning"] = 0
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
-# XLA reads its flags at the first computation. `make versions` tests with none.
-_FLAGS = {name: value for name, value in compiler_options(quick=True).items() if "_cpu_" in name}
-os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _FLAGS.items()))
+# Most tests spend their time compiling, so whatever names no effort gets the least. XLA reads its
+# flags at the first computation. `make versions` tests with none.
+if "XLA_FLAGS" not in os.environ:
+    _LOW = programs.compiler_options(programs.Effort.LOW)
+    os.environ["XLA_FLAGS"] = " ".join(f"--{name}={value}".lower() for name, value in _LOW.items())
+    _options = programs.compiler_options
+    programs.compiler_options = lambda effort: _options(effort) or _options(programs.Effort.LOOPS)
 
 # Workers and subprocesses share compiled code, which is most of the cost of the tests.
 _CACHE = {

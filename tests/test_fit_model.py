@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import jmcm
-from jmcm.device.programs import compiler_options
+from jmcm.device.programs import Effort, compiler_options
 from jmcm.traced import summarising
 from jmcm.traced.merging import inherited_numbers
 from tests.helpers import ari, compilations, groups, same_partition
 
 CORNERS = np.array([[0, 0], [9, 0], [0, 9], [9, 9], [20, 0], [20, 9]])
 KEY, ONES, MOST = jax.random.key(0), np.ones(240), 4
-quickly = functools.partial(jax.jit, compiler_options=compiler_options(True))
+quickly = functools.partial(jax.jit, compiler_options=compiler_options(Effort.LOW))
 
 
 def corners(which, seed=0):

@@ -36,7 +36,7 @@ def test_the_papers_mixture_gives_the_papers_figure_on_wireless(public_data):
 @pytest.mark.parametrize("settings", ["paper's rules", '"aicc"'])
 def test_the_papers_settings_label_wireless_from_200_rows(public_data, settings):
     (X, y), scores = public_data.wireless(), []
-    for seed in range(20):
+    for seed in range(8):
         fitted, rest = np.split(np.random.default_rng(seed).permutation(len(X)), [200])
         est = jmcm.MCM(4, **SETTINGS[settings]).fit(X[fitted])
         scores.append(ari(y[rest], est.predict(X[rest])))

@@ -60,8 +60,9 @@ def plan_landscape(memory: int | None, slots: int, width: int, indexed: bool) ->
     lanes = plan_work(memory, 1 << 16, 1, cost, False).lanes
     searching = plan_work(memory, slots, width**2, cost, True)
     searches = min(searching.lanes, (1 + pairs_each(width)) * slots)
-    quick = is_quick(memory, slots**2 * width)
-    return Plan(int(np.gcd(lanes, slots)), searches, searching.burst, quick)
+    return Plan(
+        int(np.gcd(lanes, slots)), searches, searching.burst, is_quick(memory, slots * cost)
+    )
 
 
 def _top_at(

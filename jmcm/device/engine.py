@@ -15,7 +15,7 @@ from jmcm.device.padding import pad
 from jmcm.device.plan import Plan, plan_work, values_kept
 from jmcm.device.precision import working_dtype
 from jmcm.device.process import one_blas_thread, refuse_if_forked
-from jmcm.device.programs import launch
+from jmcm.device.programs import Effort, launch
 
 _AXIS = "rows"
 _FEW_POINTS = 256
@@ -127,7 +127,8 @@ class Engine:
 
     def run(self, kernel: Kernel, shared: PyTree, block: PyTree, plan: Plan) -> PyTree:
         """Start a kernel on each device's part of a block. Its results join on their first axis."""
-        return launch(on_devices, (kernel, self.mesh, plan), shared, block, quick=plan.quick)
+        static = kernel, self.mesh, plan
+        return launch(on_devices, static, shared, block, quick=plan.quick, otherwise=Effort.FULL)
 
     def map_rows(
         self,

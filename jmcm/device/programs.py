@@ -1,5 +1,6 @@
 """Compiling a function: with how much effort, and for how long the program is kept."""
 
+import enum
 import functools
 import threading
 import weakref
@@ -14,31 +15,47 @@ _MOST_PROGRAMS = 160  # each is mapped into memory, and XLA crashes at Linux's l
 _begun = weakref.WeakKeyDictionary[Callable, threading.Thread | None]()
 
 
-def compiler_options(quick: bool) -> dict[str, Any]:
-    """Return the options for low effort, if ``quick``."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+class Effort(enum.Enum):
+    """How hard XLA works on a program."""
+
+    LOW = 0  # only for a CPU
+    LOOPS = 1  # on a CPU, EM and the searches compile a third sooner, and run as fast
+    FULL = 2  # which passes over many rows need
+
+
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    if effort is Effort.FULL or (effort is Effort.LOOPS and jax.default_backend() != "cpu"):
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": effort.value}
     # XLA refuses a name that it does not know, and later versions have dropped these.
     if tuple(map(int, jaxlib.__version__.split(".")[:2])) <= (0, 10):
-        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    return options if quick else {}
+        options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_cpu_parallel_codegen_split_count"] = 1 + effort.value
+    return options
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
-def _program(function: Callable, static: tuple, quick: bool, _shapes: Any) -> Callable:
+def _program(function: Callable, static: tuple, effort: Effort, _shapes: Any) -> Callable:
     # JAX keeps compiled code for as long as its function lives, so each shape gets its own.
     own = functools.wraps(function)(lambda *arguments: function(*static, *arguments))
     del own.__wrapped__
-    return jax.jit(own, compiler_options=compiler_options(quick))
+    return jax.jit(own, compiler_options=compiler_options(effort))
 
 
-def _program_for(function: Callable, static: tuple, arguments: tuple, quick: bool) -> Any:
+def _program_for(function: Callable, static: tuple, arguments: tuple, effort: Effort) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
-    return _program(function, static, quick, (structure, *map(np.shape, leaves)))
+    return _program(function, static, effort, (structure, *map(np.shape, leaves)))
 
 
-def launch(function: Callable, static: tuple, *arguments: Any, quick: bool) -> Any:
+def launch(
+    function: Callable,
+    static: tuple,
+    *arguments: Any,
+    quick: bool,
+    otherwise: Effort = Effort.LOOPS,
+) -> Any:
     """Start ``function(*static, *arguments)`` as a program, from outside any transformation."""
-    program = _program_for(function, static, arguments, quick)
+    program = _program_for(function, static, arguments, Effort.LOW if quick else otherwise)
     if compiling := _begun.setdefault(program, None):
         compiling.join()
     return program(*arguments)
@@ -46,7 +63,7 @@ def launch(function: Callable, static: tuple, *arguments: Any, quick: bool) -> A
 
 def prepare(function: Callable, static: tuple, *arguments: Any, quick: bool) -> None:
     """Compile for a later ``launch`` on another core. Tracing stays here, with JAX's settings."""
-    program = _program_for(function, static, arguments, quick)
+    program = _program_for(function, static, arguments, Effort.LOW if quick else Effort.LOOPS)
     if program not in _begun:
         compiling = threading.Thread(target=program.lower(*arguments).compile)
         compiling.start()

@@ -16,6 +16,15 @@ _FEWEST_ROWS = 512
 _MANY_CLUSTERS = 256
 
 
+def _quantiles(rows: np.ndarray, weights: Weights) -> Float[np.ndarray, "3 D"]:
+    """Return each column's median, and a deviation each side. NumPy's would loop over columns."""
+    columns = np.ascontiguousarray(rows.T)
+    order, every = np.argsort(columns, axis=1), np.arange(len(columns))
+    running = np.cumsum(weights[order], axis=1)
+    ranks = [np.argmax(running >= share * running[:, -1:], axis=1) for share in (0.16, 0.5, 0.84)]
+    return columns[every, order[every, ranks]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Profiles:
     """Each cluster's medians, and how many spreads those are from the other rows'."""
@@ -37,9 +46,7 @@ class Profiles:
             origin = np.zeros(rows.shape[1])
             origin[periods > 0] = np.angle(weights[chosen] @ turns) % (2 * np.pi) / (2 * np.pi)
             gaps = wrapped(rows[chosen] - origin * periods, periods)
-            return origin * periods + np.quantile(
-                gaps, [0.16, 0.5, 0.84], axis=0, weights=weights[chosen], method="inverted_cdf"
-            )
+            return origin * periods + _quantiles(gaps, weights[chosen])
 
         weighty = np.flatnonzero(weights > 0)
         order = weighty[np.argsort(labels[weighty], kind="stable")]

@@ -27,7 +27,6 @@ from jmcm.summary.seeding import Seeds, new_key
 from jmcm.summary.summary import Summary
 
 _SIDE_BY_SIDE = 2  # starts
-_FEW_SLOTS = 32
 _USUAL_POINTS = 4 * FEW_POINTS
 
 
@@ -123,9 +122,7 @@ class Fitter:
         given = np.empty((0, self.width)) if given is None else widened(given, self.width)
         for first in range(0, len(counts), _SIDE_BY_SIDE):
             some = pad(np.array(counts[first : first + _SIDE_BY_SIDE]), _SIDE_BY_SIDE, 0)
-            # Few rows are not worth compiling a smaller shape for.
-            small = self.length > FEW_POINTS and some.max() <= _FEW_SLOTS
-            slots = _FEW_SLOTS if small else capacity(some.max(), most_components(self.length))
+            slots = capacity(some.max(), most_components(self.length))
             placed = self.place(self.whole(slots))
             own = pad(keys[first : first + _SIDE_BY_SIDE], _SIDE_BY_SIDE)
             centres = np.tile(pad(given, slots, 0), (_SIDE_BY_SIDE, 1, 1))

@@ -15,12 +15,9 @@ WELLS = np.linspace(-1.4, 1.4, 40)[:, None]
 
 def assert_heights_are_true(density, result):
     graph = result.graph
-    for points, heights in (
-        (graph.modes, graph.mode_log_density),
-        (graph.saddles, graph.saddle_log_density),
-    ):
-        if len(points):
-            np.testing.assert_allclose(jax.vmap(density)(points), heights, rtol=1e-4, atol=5e-3)
+    found = jax.jit(jax.vmap(lambda x: density(x)))(np.vstack([graph.modes, graph.saddles]))
+    heights = np.append(graph.mode_log_density, graph.saddle_log_density)
+    np.testing.assert_allclose(found, heights, rtol=1e-4, atol=5e-3)
 
 
 def test_a_function_is_seen_with_its_current_values(caplog):
@@ -169,13 +166,18 @@ def test_a_normalising_flow_gives_checked_modes(spline):
 
     base = VmapMixture(equinox.filter_vmap(Normal)(jnp.array([[-2.0, 0], [2, 0]])), jnp.ones(2))
     transformer = RationalQuadraticSpline(knots=4, interval=4) if spline else None
-    flow = flows.masked_autoregressive_flow(
+    flow = equinox.filter_jit(flows.masked_autoregressive_flow)(
         jax.random.key(0), base_dist=base, transformer=transformer, flow_layers=1, nn_width=8
     )
-    result = jmcm.cluster_density(flow.log_prob, flow.sample(jax.random.key(1), (100,)))
+    result = jmcm.cluster_density(
+        flow.log_prob, jax.jit(lambda key: flow.sample(key, (100,)))(jax.random.key(1))
+    )
     assert len(result.modes) >= 2 and not result.graph.bridged.any() and result.row_modes.min() >= 0
     around = result.modes[:, None] + 1e-3 * RNG.normal(size=(50, 2))
-    assert np.all(flow.log_prob(around).max(axis=1) < result.graph.mode_log_density + 1e-3)
+    assert np.all(
+        jax.jit(lambda x: flow.log_prob(x))(around).max(axis=1)
+        < result.graph.mode_log_density + 1e-3
+    )
     assert_heights_are_true(flow.log_prob, result)
 
 

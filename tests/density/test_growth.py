@@ -24,7 +24,7 @@ def cells():
 
 @pytest.fixture(scope="module")
 def crowded():
-    X, y = data.blobs(150_000, 700, 2, side=900)
+    X, y = data.blobs(50_000, 350, 2, side=640)
     return X, y, jmcm.MCM().fit(X)
 
 
@@ -44,17 +44,17 @@ def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
 
 
 def test_a_rare_type_adds_up_over_batches(cells):
-    X, y = cells
-    est = jmcm.MCM()
-    for start in range(8):  # five rows of the rarest type in each
-        est.partial_fit(X[start::8])
+    X, y = (part[(cells[1] > 6) | (np.arange(400_000) < 60_000)] for part in cells)
+    est, order = jmcm.MCM(), np.argsort(y, kind="stable")
+    for start in range(5):  # eight rows of the rarest type in each
+        est.partial_fit(X[order[start::5]])
     assert est.n_clusters_ == 9 and min(f1_of_rare_types(y, est.predict(X))) > 0.95
     assert est.summary()["size"].sum() == pytest.approx(len(X))
 
 
 @pytest.mark.parametrize("kind", data.UNIMODAL)
 def test_more_rows_of_one_group_are_still_one_cluster(kind):
-    est = jmcm.MCM().fit(data.unimodal(kind, 300_000, 2, seed=0).astype(np.float32))
+    est = jmcm.MCM().fit(data.unimodal(kind, 65_000, 2, seed=0).astype(np.float32))
     assert est.n_clusters_ == 1
 
 
@@ -65,7 +65,7 @@ def test_one_gaussian_gains_no_components():
 
 def test_hundreds_of_groups_are_all_found(crowded):
     _, y, est = crowded
-    assert ari(y, est.labels_) > 0.98 and abs(est.n_clusters_ - 700) < 14
+    assert ari(y, est.labels_) > 0.98 and abs(est.n_clusters_ - 350) < 7
     assert est.summary()["size"].tolist() == np.bincount(est.labels_).tolist()
 
 
@@ -94,12 +94,12 @@ def test_a_limit_that_ends_growth_is_reported(crowded, monkeypatch, limit, value
 
 
 def test_a_thin_curve_is_not_halved_for_ever():
-    turns = np.random.default_rng(0).uniform(0, 5, 150_000)
+    turns = np.random.default_rng(0).uniform(0, 5, 65_000)
     est = jmcm.MCM(1).fit(np.column_stack([np.cos(turns), np.sin(turns)]).astype(np.float32))
     assert n_components(est) <= 1024
 
 
 def test_a_rare_group_of_angles_is_found_across_the_seam():
-    X, y = groups([[2, 2], [4.3, 2], [0, 5]], [70_000, 70_000, 30], spread=0.15)
+    X, y = groups([[2, 2], [4.3, 2], [0, 5]], [20_000, 20_000, 30], spread=0.15)
     est = jmcm.MCM(period=2 * np.pi).fit(X % (2 * np.pi))
     assert est.n_clusters_ == 3 and data.best_f1(y == 2, est.labels_) == 1

@@ -19,7 +19,6 @@ from jmcm import progress
 from jmcm.core.em import Moments, Options, run_em
 from jmcm.core.ridgelines import pairs_each
 from jmcm.density import neighbourhoods
-from jmcm.density.shared import fit as shared_fit
 from jmcm.device import engine, programs
 from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import capacity
@@ -39,18 +38,18 @@ def use_every_kernel():
     remote = two_blobs()[0] + np.outer(two_blobs()[1], [1e4, 0])
     jmcm.MCM(2).fit(remote)
     jmcm.MCM(2, bandwidth=1.0, decorrelate=False).fit(remote)
-    many = jmcm.MCM().fit(data.blobs(6000, 400, 2, side=2000)[0])
+    many = jmcm.MCM().fit(data.blobs(4000, 300, 2, side=2000)[0])
     assert many._state.neighbours.size
     album = jmcm.MCM(20).fit(data.faces(20, 20, 20)[0])
     assert album._state.summary.climbed
     return est, many, album, jmcm.MCM(2, bandwidth=1.0).fit(two_blobs()[0])
 
 
-def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
+def test_every_kernel_lowers_for_cuda_and_tpu_and_no_transfer_is_implicit(monkeypatch):
     calls = {}
 
     def record(name, program, args, kwargs):
-        calls[name, str(jax.tree.structure(args)), kwargs.get("wide")] = program, args, kwargs
+        calls[name, str(jax.tree.structure(args))] = program, args, kwargs
         return program(*args, **kwargs)
 
     def recording(name, program):
@@ -61,19 +60,21 @@ def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
     @functools.cache
     def recorded_program(function, static, *rest):
         first = static[0] if static else None
-        name = first if function is engine.on_devices else (function, getattr(first, "exact", None))
+        name = (
+            first
+            if function is engine.on_devices
+            else (function, getattr(first, "exact", first is True))
+        )
         return recording(name, original(function, static, *rest))
 
     original = programs._program
     monkeypatch.setattr(programs, "_program", recorded_program)
-    for module, name in (
-        (shared_fit, "propose_kernel"),
-        (shared_fit, "improve_kernel"),
-        (streaming, "refine_mixture"),
-    ):
-        monkeypatch.setattr(module, name, recording(name, getattr(module, name)))
+    monkeypatch.setattr(streaming, "refine_mixture", recording("refine", streaming.refine_mixture))
     with x64(False):
-        for est in use_every_kernel():
+        use_every_kernel()  # compiling moves constants
+        with jax.transfer_guard("disallow"):
+            fits = use_every_kernel()
+        for est in fits:
             rows = np.zeros((8, est.n_features_in_), np.float32)
             for method in (jmcm.Model.predict, jmcm.Model.predict_proba, jmcm.Model.log_density):
                 calls[method, est] = (jax.jit(method), (est.model_, rows), {})
@@ -84,12 +85,6 @@ def test_every_kernel_lowers_for_cuda_and_tpu(monkeypatch):
             lines = traced.lower(lowering_platforms=("cuda", "tpu")).as_text().splitlines()
             assert not re.search(r"[<x]f64>|callback", "\n".join(lines)), name
             assert all("HIGHEST" in line for line in lines if "dot_general " in line), name
-
-
-def test_no_transfer_is_implicit():
-    use_every_kernel()  # compiling moves constants
-    with jax.transfer_guard("disallow"):
-        assert use_every_kernel()[0].n_clusters_ == 2
 
 
 def values_moved(monkeypatch, X):
@@ -186,7 +181,7 @@ def test_only_so_many_programs_are_kept(monkeypatch):
     client, counts = jax.devices()[0].client, []
     for length in range(1, 9):
         programs.launch(lambda x: 2 * x, (), np.ones(length), quick=True)
-        gc.collect()
+        gc.collect(1)
         counts.append(len(client.live_executables()))
     assert counts[2] == counts[0] + 2 and counts[-1] == counts[2]
 

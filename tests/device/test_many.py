@@ -1,5 +1,6 @@
 """Several devices, and several processes on loopback."""
 
+import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +10,7 @@ import pytest
 import jmcm
 from tests.helpers import ari, python
 
-ROWS = 40_003
+ROWS = 20_003
 
 FOUR_DEVICES = """
 import sys, jax, numpy as np, jmcm
@@ -59,62 +60,42 @@ with jax.default_device(last):
     assert (est.predict(small) == expected).all()
 """
 
-RARE_ON_TWO_HOSTS = """
-import sys, jax, numpy as np, jmcm
-host = int(sys.argv[2])
-jax.distributed.initialize(sys.argv[1], 2, host,
-    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
-centres = np.repeat([[0, 0], [9, 0], [4, 7]], [40_000 + 10_000 * host, 40_000, 9], axis=0)
-est = jmcm.MCM(distributed=True).fit(np.random.default_rng(host).normal(centres, 0.6))
-print(sorted(est.summary()["size"].astype(int).tolist()))
-"""
+# Every process compiles for itself, so one pair does all this in turn, after the example.
+ON_TWO_HOSTS = """
+import json, runpy, sys, jax, numpy as np, jmcm
+from benchmarks import data
+from tests.helpers import same_partition, two_blobs
 
-REFUSED_ON_ONE_HOST = """
-import sys, jax, numpy as np, jmcm
-jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]),
-    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
-try:
-    jmcm.MCM(distributed=True).fit([[0.0], [np.nan if jax.process_index() else 1.0]])
-except ValueError as error:
-    print(error)
+runpy.run_path("examples/many_hosts.py", run_name="__main__")
+host, found = jax.process_index(), {"embeddings": [], "errors": []}
+
+centres = np.repeat([[0, 0], [9, 0], [4, 7]], [7000 + 1000 * host, 7000, 9], axis=0)
+est = jmcm.MCM(distributed=True).fit(np.random.default_rng(host).normal(centres, 0.6))
+found["rare"] = sorted(est.summary()["size"].tolist())
+
+X, y = two_blobs(host)
+X[::3, 1] *= np.nan if host else 1
+est = jmcm.MCM(2, distributed=True, allow_missing=True).fit(X)
+found["gaps"] = est.summary()["size"].tolist(), est.modes_.sum(), same_partition(est.labels_, y)
+
+for X, y in (data.faces(20, 20, 20), data.word_counts(800, 5000, 4)):
+    own = np.flatnonzero((y % 2 == host) | (y == 1))
+    est = jmcm.MCM(y.max(), distributed=True).fit(X[own])
+    assert est.metric_ == "cosine" and (est.predict(X[own]) == est.labels_).all()
+    found["embeddings"].append((data.ari(y, est.predict(X)), float(est.modes_.sum())))
 
 from jmcm.pipeline import fitting
 def run_out_of_memory(*_):
     raise MemoryError("no room for the summary")
-if jax.process_index():
+if host:
     fitting.summarise = run_out_of_memory
 fitting.choose_density = lambda frame, length, summary, context, grow: context.hosts.agree(frame)
-try:
-    jmcm.MCM(distributed=True).fit([[0.0], [1.0]])
-except (ValueError, MemoryError) as error:
-    print(error)
-"""
-
-EMBEDDINGS_ON_TWO_HOSTS = """
-import sys, jax, numpy as np, jmcm
-from benchmarks import data
-host = int(sys.argv[2])
-jax.distributed.initialize(sys.argv[1], 2, host,
-    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
-for X, y in (data.faces(30, 20, 40), data.word_counts(1500, 5000, 4)):
-    own = np.flatnonzero((y % 2 == host) | (y == 1))
-    est = jmcm.MCM(y.max(), distributed=True).fit(X[own])
-    assert est.metric_ == "cosine" and (est.predict(X[own]) == est.labels_).all()
-    assert data.ari(y, est.predict(X)) > 0.9
-    print("sum", est.modes_.sum())
-"""
-
-GAPS_ON_ONE_HOST = """
-import sys, jax, numpy as np, jmcm
-from tests.helpers import same_partition, two_blobs
-host = int(sys.argv[2])
-jax.distributed.initialize(sys.argv[1], 2, host,
-    cluster_detection_method="deactivate", coordinator_bind_address=sys.argv[1])
-X, y = two_blobs(host)
-X[:: 3, 1] *= np.nan if host else 1
-est = jmcm.MCM(2, distributed=True, allow_missing=True).fit(X)
-assert same_partition(est.labels_, y)
-print(est.summary()["size"].tolist(), est.modes_.sum())
+for X in ([[0.0], [np.nan if host else 1.0]], [[0.0], [1.0]]):
+    try:
+        jmcm.MCM(distributed=True).fit(X)
+    except (ValueError, MemoryError) as error:
+        found["errors"].append(str(error))
+print(json.dumps(found))
 """
 
 
@@ -124,12 +105,21 @@ def on_one_device():
     return X, jmcm.MCM(3).fit(X)
 
 
-def on_two_hosts(arguments):
+@pytest.fixture(scope="module")
+def hosts(tmp_path_factory):
+    """What each of two processes found, with the model that it saved."""
+    folder = tmp_path_factory.mktemp("hosts")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
+
+    def run(host):
+        flags = "--coordinator", address, "--hosts", 2, "--host", host, "--rows", ROWS
+        printed = python("-c", ON_TWO_HOSTS, *flags, "--save", path := folder / str(host))
+        return json.loads(printed.splitlines()[-1]) | {"model": jmcm.load(path)}
+
     with ThreadPoolExecutor() as pool:
-        return list(pool.map(lambda host: python(*arguments(address, host)), range(2)))
+        return list(pool.map(run, range(2)))
 
 
 def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
@@ -140,39 +130,29 @@ def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
     np.testing.assert_array_equal(sharded.predict(X), sharded.labels_)
 
 
-def test_two_processes_end_with_one_model(on_one_device, tmp_path):
-    _, single = on_one_device
-    on_two_hosts(
-        lambda address, host: [
-            *("examples/many_hosts.py", "--coordinator", address, "--hosts", 2, "--host", host),
-            *("--rows", ROWS, "--save", tmp_path / str(host)),
-        ]
-    )
-    first, second = (jmcm.load(tmp_path / host) for host in "01")
+def test_two_processes_end_with_one_model(on_one_device, hosts):
+    (_, single), (first, second) = on_one_device, (host["model"] for host in hosts)
     np.testing.assert_array_equal(first.modes_, second.modes_)
     np.testing.assert_array_equal(first.linkage_, second.linkage_)
     assert first.summary()["size"].sum() == ROWS
     assert ari(np.concatenate([first.labels_, second.labels_]), single.labels_) > 0.9995
 
 
-def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host():
-    first, second = on_two_hosts(lambda address, host: ["-c", REFUSED_ON_ONE_HOST, address, host])
-    assert first.count("on hosts [1]") == 2
-    assert "NaN at row 1" in second and "no room for the summary" in second
+def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host(hosts):
+    first, second = (host["errors"] for host in hosts)
+    assert ["on hosts [1]" in error for error in first] == [True, True]
+    assert "NaN at row 1" in second[0] and "no room for the summary" in second[1]
 
 
-def test_a_rare_group_adds_up_over_hosts():
-    for sizes in on_two_hosts(lambda address, host: ["-c", RARE_ON_TWO_HOSTS, address, host]):
-        assert sizes.splitlines()[-1] == "[18, 80000, 90000]"
+def test_a_rare_group_adds_up_over_hosts(hosts):
+    assert [host["rare"] for host in hosts] == [[18, 14_000, 15_000]] * 2
 
 
-def test_gaps_on_one_host_give_every_host_one_model():
-    outputs = on_two_hosts(lambda address, host: ["-c", GAPS_ON_ONE_HOST, address, host])
-    first, second = (out.splitlines()[-1] for out in outputs)
-    assert first == second and first.startswith("[200.0, 200.0]")
+def test_gaps_on_one_host_give_every_host_one_model(hosts):
+    first, second = (host["gaps"] for host in hosts)
+    assert first == second and first[0] == [200, 200] and first[2]
 
 
-def test_hosts_with_different_people_or_topics_end_with_one_embedding():
-    outputs = on_two_hosts(lambda address, host: ["-c", EMBEDDINGS_ON_TWO_HOSTS, address, host])
-    first, second = ([line for line in out.splitlines() if "sum " in line] for out in outputs)
-    assert len(first) == 2 and first == second
+def test_hosts_with_different_people_or_topics_end_with_one_embedding(hosts):
+    first, second = (host["embeddings"] for host in hosts)
+    assert first == second and [score > 0.9 for score, _ in first] == [True, True]

@@ -216,7 +216,7 @@ def test_log_amplified_channels_stay_logarithmic_unless_a_cofactor_is_given():
 
 
 def test_spectral_intensities_give_their_six_types():
-    X, y = data.spectral_cells()
+    X, y = data.spectral_cells(8000)
     events = read(fcs({f"F{at}-A": column for at, column in enumerate(X.T)}))
     est = jmcm.MCM().fit(events)
     assert est.n_clusters_ == 6 and ari(y, est.labels_) > 0.99

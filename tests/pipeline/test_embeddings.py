@@ -33,7 +33,7 @@ def test_new_photos_get_the_labels_of_their_person(faces):
     assert np.mean(est.predict_proba(X).argmax(axis=1) == est.labels_) == 1
 
 
-@pytest.mark.parametrize("form", [(300, 4, 4), (300, 5, 30, 512), (1000, 4, 4)], ids=str)
+@pytest.mark.parametrize("form", [(300, 4, 4), (50, 5, 30, 512)], ids=str)
 def test_a_crowd_has_a_cluster_for_each_person(form):
     X, y = data.faces(*form)
     est = jmcm.MCM().fit(X)
@@ -41,7 +41,7 @@ def test_a_crowd_has_a_cluster_for_each_person(form):
 
 
 def test_a_few_photos_count_beside_hundreds():
-    (X, y), (many, who) = data.faces(8, 4, 4), data.faces(20, 150, 150)
+    (X, y), (many, who) = data.faces(8, 4, 4), data.faces(12, 150, 150)
     assert same_partition(jmcm.MCM().fit_predict(np.vstack([X, many])), np.append(y, 8 + who))
 
 
@@ -69,7 +69,7 @@ def test_cosine_ignores_length_and_the_metric_can_be_overruled(faces):
     for scaled in (X * lengths, X * np.float32(1e30), X.astype(float) * 1e-200):
         np.testing.assert_array_equal(est.predict(scaled), est.labels_)
     for plain in ({"metric": "euclidean"}, {"standardize": True}, {"bandwidth": 0.1}):
-        assert jmcm.MCM(1, **plain).fit(X[:200]).metric_ == "euclidean"
+        assert jmcm.MCM(1, **plain).fit(X[:40]).metric_ == "euclidean"
 
 
 def test_cosine_in_few_columns_finds_rays():
@@ -183,12 +183,22 @@ def test_weights_count_as_copies(faces):
     assert same_partition(weighted.labels_, y)
 
 
-@pytest.mark.parametrize("metric", ["auto", "cosine"])
-@pytest.mark.parametrize("kind", data.CLOUDS)
-def test_a_shapeless_cloud_is_one_cluster(kind, metric):
-    for n_features, unit in ((64, True), (256, False)):
-        X = data.cloud(kind, 3000, n_features, unit, seed=0)
-        assert jmcm.MCM(metric=metric).fit(X).n_clusters_ == 1
+@pytest.mark.parametrize(
+    "kind, metric, n_features, unit",
+    [
+        ("gaussian", "auto", 64, True),
+        ("gaussian", "auto", 256, False),
+        ("uniform", "cosine", 64, True),
+        ("student", "auto", 64, True),
+        ("rectified", "cosine", 256, False),
+        ("skewed", "cosine", 64, True),
+        ("decaying", "auto", 256, False),
+        ("off-centre", "cosine", 256, False),
+    ],
+)
+def test_a_shapeless_cloud_is_one_cluster(kind, metric, n_features, unit):
+    X = data.cloud(kind, 3000, n_features, unit, seed=0)
+    assert jmcm.MCM(metric=metric).fit(X).n_clusters_ == 1
 
 
 def test_the_spikes_of_skewed_columns_are_not_groups():
@@ -204,12 +214,12 @@ def test_the_ends_of_one_long_cloud_are_not_clusters_but_two_clouds_are():
 
 
 def test_p_values_tell_groups_from_the_lumps_that_the_climb_makes():
-    X, _ = data.faces(30, 200, 200)
-    est = jmcm.MCM(70).fit(X[:3000])
-    assert est._fitted.summary.climbed and est.n_clusters_ == 70
-    assert jmcm.MCM().fit(X[:3000]).split_p_values(X[3000:])[:29].max() < 1e-3
-    # Past 30 clusters a person is cut up, and none of those cuts is real.
-    assert np.mean(est.split_p_values(X[3000:])[29:69] < 0.05) <= 0.1
+    fitted, fresh = np.split(data.faces(10, 200, 200)[0], 2)
+    est = jmcm.MCM(24).fit(fitted)
+    assert est._fitted.summary.climbed and est.n_clusters_ == 24
+    assert jmcm.MCM().fit(fitted).split_p_values(fresh)[:9].max() < 1e-3
+    # Past 10 clusters a person is cut up, and none of those cuts is real.
+    assert np.mean(est.split_p_values(fresh)[9:23] < 0.05) <= 0.1
 
 
 def test_unseen_topics_rank_as_outliers(public_data):

@@ -72,7 +72,6 @@ def _gradient_peaks(
     return peaks, jnp.where(shadowed, -jnp.inf, heights)
 
 
-@jax.jit
 def propose_kernel(rows: CnmRows, mixture: Mixture, draws: jax.Array) -> Proposal:
     """Add the peaks of the gradient function to the support. Components must come first."""
     chex.assert_shape(mixture.centres, (None, rows.points.shape[1]))
@@ -103,9 +102,8 @@ def propose_kernel(rows: CnmRows, mixture: Mixture, draws: jax.Array) -> Proposa
     )
 
 
-@functools.partial(jax.jit, static_argnames="wide")
 def improve_kernel(
-    rows: CnmRows, mixture: Mixture, target: jax.Array, wide: bool
+    wide: bool, rows: CnmRows, mixture: Mixture, target: jax.Array
 ) -> tuple[Mixture, jax.Array]:
     """Move the log-weights towards ``target`` by a line search, then take a few EM steps."""
     points = rows.points / mixture.scales[None, :]

@@ -2,16 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from jmcm._types import PyTree
 from jmcm.density.candidate import Candidate, require_finite
 from jmcm.density.shared.cnm import CnmRows, Proposal, improve_kernel, propose_kernel
 from jmcm.density.shared.mixture import Mixture
 from jmcm.density.shared.weights import newton_weights
 from jmcm.device.engine import Engine
 from jmcm.device.padding import capacity, pad, row_capacity
+from jmcm.device.programs import launch
 from jmcm.summary.summary import Summary
 
 MOST_COMPONENTS = 1400
@@ -110,17 +113,19 @@ class SharedFitter:
         count = len(mixture.log_weights)
         return mixture.padded(min(capacity(count + count // 8 + 8), _MOST_SLOTS))
 
+    def _run(self, kernel: Callable, static: tuple, *rest: PyTree) -> PyTree:
+        engine = self.engine
+        return engine.fetch(launch(kernel, static, self.rows, *engine.share(rest), quick=False))
+
     def _propose(self, padded: Mixture) -> Proposal:
         n_starts = len(padded.log_weights) // 2
         draws = (np.arange(n_starts) + self.rng.uniform(0.01, 0.99, n_starts)) / n_starts
-        return self.engine.fetch(propose_kernel(self.rows, *self.engine.share((padded, draws))))
+        return self._run(propose_kernel, (), padded, draws)
 
     def _improve(self, padded: Mixture, proposal: Proposal) -> tuple[Mixture, float]:
         target = newton_weights(proposal, padded.log_weights)
         widened = dataclasses.replace(padded, centres=proposal.centres)
         wide = bool(np.max(self.extent / padded.scales) > _WIDE)
-        mixture, shrinkage = self.engine.fetch(
-            improve_kernel(self.rows, *self.engine.share((widened, target)), wide=wide)
-        )
+        mixture, shrinkage = self._run(improve_kernel, (wide,), widened, target)
         require_finite(mixture.scales)
         return _tidy(mixture, self.lightest), float(shrinkage)
