@@ -12,9 +12,10 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/installed
 	$(BIN)/jmcm demo
 
-# The tests of one file share much compiled code, so one worker takes them all.
+# The tests of one file share much compiled code, so one worker takes them all. The
+# docstrings' short examples come last, and so the workers end together.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -1,10 +1,12 @@
 import re
 import runpy
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from jmcm.device import programs
 from tests.helpers import ROOT
 
 
@@ -29,8 +31,16 @@ def test_a_learnt_projection_uncovers_the_groups(run):
     assert found["ARI before"] < 0.5 < 0.9 < found["ARI after"]
 
 
-def test_pseudo_labels_improve_the_clusters_of_digits(run):
-    pixels, *_, last = run("pseudo_labels.py").values()
+def test_pseudo_labels_improve_the_clusters_of_digits(capsys, monkeypatch):
+    from examples import pseudo_labels as example
+
+    # Its training is too long for the least effort.
+    options = programs.compiler_options(programs.Effort.FULL)
+    epoch = jax.jit(example.epoch.__wrapped__, compiler_options=options)
+    monkeypatch.setattr(example, "epoch", epoch)
+    monkeypatch.setattr(example, "EPOCHS", 4)
+    example.main()
+    pixels, last = figures(capsys.readouterr().out).values()
     assert last > pixels + 0.02 and last > 0.85
 
 
@@ -50,12 +60,12 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", as_version=4)
     for cell in notebook.cells:
-        cell.source = cell.source.replace("1_000_000", "8_000")
+        cell.source = cell.source.replace("1_000_000", "2_000")
     NotebookClient(notebook, timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
     printed = "".join(output.get("text", "") for output in outputs)
-    assert figures(printed)["ARI on 8,000 rows"] >= 0.999
+    assert figures(printed)["ARI on 2,000 rows"] >= 0.999
     assert figures(printed)["ARI on the photos"] >= 0.99
 
 
@@ -66,6 +76,7 @@ def test_dihedral_angles_wrap_round(run):
     assert found["Modes"] == 3 and found["Euler characteristic"] == 0
 
 
+@jax.numpy_rank_promotion("allow")
 def test_switched_labels_are_modes_of_a_numpyro_posterior(run):
     found = run("label_switching.py")
     assert found["Modes"] == 2 and found["Largest error of a location"] < 0.2

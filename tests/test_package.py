@@ -70,7 +70,7 @@ def lay_out_files(page, request):
     if page.stem == "embeddings":
         questions = request.getfixturevalue("public_data").real_set("embed_banking77")[0]
         np.save("vectors.npy", questions.astype(np.float16))
-        vectors = data.embeddings(1000, 64, 5)[0]
+        vectors = data.embeddings(1000, 128, 5)[0]
         cells = anndata.AnnData(vectors, obsm={"X_pca": PCA(50).fit_transform(vectors)})
         cells.write_h5ad("cells.h5ad")
 

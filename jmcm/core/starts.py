@@ -5,6 +5,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jmcm._types import AnyArray, PyTree
@@ -25,8 +26,9 @@ def most_components(n_points: int) -> int:
 
 def planned(options: Options, count: AnyArray | int) -> Options:
     """Return the options for a start of that size. One of no components takes no steps."""
-    ample = _COMPONENT_STEPS // jnp.maximum(count, _COMPONENT_STEPS // _AMPLE_STEPS)
-    steps = jnp.clip(ample, options.fewest_steps, options.most_steps)
+    xp = jnp if isinstance(count, jax.Array) else np
+    ample = _COMPONENT_STEPS // xp.maximum(count, _COMPONENT_STEPS // _AMPLE_STEPS)
+    steps = xp.clip(ample, options.fewest_steps, options.most_steps)
     return dataclasses.replace(options, fewest_steps=steps * (count > 0))
 
 

@@ -4,6 +4,8 @@ Those points are not independent, and AICc would give a component to every lump 
 made. So the count is what it takes to place each point as closely as its neighbours do.
 """
 
+import dataclasses
+
 import numpy as np
 
 from jmcm.density.candidate import N_REFITS, Candidate
@@ -51,4 +53,5 @@ class Cover:
                 if reached.sum() > 1:
                     centres.append(point)
                     unreached &= ~reached
-        return self.fitter.fit_from(np.array(centres), fewest_steps=_STEPS)
+        options = dataclasses.replace(self.fitter.options, fewest_steps=_STEPS)
+        return self.fitter.fit_from(np.array(centres), options)

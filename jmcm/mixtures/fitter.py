@@ -10,7 +10,7 @@ from jmcm._types import AnyArray, Points, PyTree
 from jmcm.core.criteria import criteria
 from jmcm.core.em import Moments, Options, Step, prior_rows, run_em
 from jmcm.core.overlap import Overlaps, find_overlaps
-from jmcm.core.starts import fit_starts, most_components
+from jmcm.core.starts import fit_starts, most_components, planned
 from jmcm.core.tiles import FEW_POINTS, Layout, Tiling, WeightedPoints
 from jmcm.density import neighbourhoods
 from jmcm.density.candidate import Candidate, require_finite
@@ -68,6 +68,11 @@ class Fitter:
         )
         self.points = engine.share(self.on_host)
 
+    @property
+    def _needs_homes(self) -> bool:
+        """Monomials about a near centre blur nothing, and on many points beat differences."""
+        return self.exact and self.periods is None and self.length > FEW_POINTS
+
     def place(self, tiling: Tiling, rivals: int = 1) -> tuple[Layout, WeightedPoints, Tiling]:
         """Return the first three arguments of a sum over tiles."""
         engine = self.engine
@@ -75,7 +80,8 @@ class Fitter:
             *engine.deal((tiling.rows, tiling.homes)),
             *engine.share((tiling.members, tiling.origins)),
         )
-        exact = self.exact and tiling.origins is None
+        only_seeding = self._needs_homes and len(tiling.members) == 1
+        exact = self.exact and tiling.origins is None and not only_seeding
         layout = Layout.of(tiling, self.points, exact, engine.memory, engine.mesh)
         return layout._replace(rivals=rivals), self.points, Tiling(*parts)
 
@@ -100,7 +106,11 @@ class Fitter:
     def tiling_for(self, mixture: LocalMixture) -> Tiling:
         """Choose the quicker way to meet the components."""
         count = len(mixture.centres)
-        if count > neighbourhoods.MOST_DENSE or self.length > 4 * _USUAL_POINTS:
+        if (
+            count > neighbourhoods.MOST_DENSE
+            or self.length > 4 * _USUAL_POINTS
+            or self._needs_homes
+        ):
             return self.near(mixture)
         return self.whole(slots_for(count))
 
@@ -139,6 +149,15 @@ class Fitter:
         given: Points | None = None,
     ) -> list[Candidate]:
         """Fit a mixture of each size, from any ``given`` seeds. ``tied`` shares one covariance."""
+        if self._needs_homes:
+            seeded, options = (
+                self.starts(counts, keys, given, most_steps=1),
+                dataclasses.replace(self.options, tied=tied),
+            )
+            return [
+                self.fit_from(self.mixture_of(each).centres, planned(options, count))
+                for each, count in zip(seeded, counts, strict=True)
+            ]
         ends = self.starts(counts, keys, given, tied=tied)
         if any(map(self.must_start_again, ends)):
             return self.fit(counts, keys, tied, given)
@@ -152,7 +171,7 @@ class Fitter:
         )
         return np.asarray(self.mixture_of(last).centres)
 
-    def fit_from(self, centres: Points, **changes: object) -> Candidate:
+    def fit_from(self, centres: AnyArray, options: Options) -> Candidate:
         """Start from k-means at ``centres``."""
         count, d = centres.shape
         spheres = LocalMixture(
@@ -161,11 +180,9 @@ class Fitter:
         tiling = self.tiling_for(spheres)
         slots = tiling.slots
         start = Moments.at(widened(pad(centres, slots), self.width), np.arange(slots) < count)
-        options = dataclasses.replace(self.options, **changes)  # type: ignore[arg-type]
         last = self.engine.fetch(self.run(run_em, self.place(tiling), start, options))
-        return (
-            self.fit_from(centres, **changes) if self.must_start_again(last) else self.assess(last)
-        )
+        again = self.must_start_again(last)
+        return self.fit_from(centres, options) if again else self.assess(last, options.tied)
 
     def must_start_again(self, last: Step) -> bool:
         """Return whether monomials spoilt these steps, and if so turn to differences."""

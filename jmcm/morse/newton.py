@@ -88,8 +88,8 @@ def blank_searches(shape: tuple[int, ...], d: int, zeros: Callable = np.zeros) -
 def _start(point: Point, goal: Goal) -> _State:
     zeros = functools.partial(jnp.zeros, dtype=point.dtype)
     search = dataclasses.replace(blank_searches((), len(point), zeros), point=point)
-    trust, none = search.slope + _FIRST_TRUST, jnp.int32(0)
-    return _State(goal, search, search.rising, zeros(3), trust, none, none)
+    trust, none = zeros(()) + _FIRST_TRUST, jnp.int32(0)
+    return _State(goal, search, zeros(len(point)), zeros(3), trust, none, none)
 
 
 def _derivatives(log_density: LogDensity, x: Point) -> tuple[Scalar, Point, Float[Array, "d d"]]:

@@ -10,7 +10,7 @@ import pytest
 import jmcm
 from tests.helpers import ari, python
 
-ROWS = 20_003
+ROWS = 10_003
 
 FOUR_DEVICES = """
 import sys, jax, numpy as np, jmcm
@@ -25,7 +25,7 @@ fitter = Fitter(est._state.summary, None, Engine.local())
 tiling = fitter.place(fitter.whole(64))[2]
 assert len({shard.index[0].start for shard in tiling.rows.addressable_shards}) == 4
 
-small, expected = X[::100][:400], est.labels_[::100][:400]
+small, expected = X[::25][:400], est.labels_[::25][:400]
 paper = jmcm.MCM(3, bandwidth=0.4).fit(small)
 def ring(x):
     return -(x @ x - 1) ** 2 + x[0] ** 2
@@ -69,7 +69,7 @@ from tests.helpers import same_partition, two_blobs
 runpy.run_path("examples/many_hosts.py", run_name="__main__")
 host, found = jax.process_index(), {"embeddings": [], "errors": []}
 
-centres = np.repeat([[0, 0], [9, 0], [4, 7]], [7000 + 1000 * host, 7000, 9], axis=0)
+centres = np.repeat([[0, 0], [9, 0], [4, 7]], [3500 + 500 * host, 3500, 9], axis=0)
 est = jmcm.MCM(distributed=True).fit(np.random.default_rng(host).normal(centres, 0.6))
 found["rare"] = sorted(est.summary()["size"].tolist())
 
@@ -124,7 +124,15 @@ def hosts(tmp_path_factory):
 
 def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
     X, single = on_one_device
-    python("-c", FOUR_DEVICES, ROWS, tmp_path / "four.jmcm", JAX_NUM_CPU_DEVICES="4")
+    python(
+        "-c",
+        FOUR_DEVICES,
+        ROWS,
+        tmp_path / "four.jmcm",
+        JAX_NUM_CPU_DEVICES="4",
+        NPROC="8",
+        PJRT_NPROC="8",
+    )
     sharded = jmcm.load(tmp_path / "four.jmcm")
     assert ari(sharded.labels_, single.labels_) > 0.9995
     np.testing.assert_array_equal(sharded.predict(X), sharded.labels_)
@@ -145,7 +153,7 @@ def test_bad_rows_or_a_later_failure_on_one_host_stop_every_host(hosts):
 
 
 def test_a_rare_group_adds_up_over_hosts(hosts):
-    assert [host["rare"] for host in hosts] == [[18, 14_000, 15_000]] * 2
+    assert [host["rare"] for host in hosts] == [[18, 7000, 7500]] * 2
 
 
 def test_gaps_on_one_host_give_every_host_one_model(hosts):

@@ -50,6 +50,11 @@ def test_a_code_for_missing_values_that_hides_a_column_is_reported():
     assert same_partition(est.labels_, np.arange(220) >= 200)
 
 
+def test_many_rows_in_tight_groups_far_apart_keep_their_shapes():
+    X, y = groups([[0, 0], [8, 0], [1e5, 1e5], [1e5, 1e5 + 8]], 700)
+    assert ari(y, jmcm.MCM(4, decorrelate=False).fit_predict(X)) > 0.99
+
+
 def test_results_follow_the_units(blobs):
     est = blobs[2]
     moved = jmcm.MCM(2).fit(B * [1e-3, 10] + [5, -7])
