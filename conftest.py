@@ -54,6 +54,7 @@ for name, value in _CACHE.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering is quicker without them
 # Tracing makes many objects, and each full collection walks all that every test has imported.
 gc.set_threshold(50_000)
 

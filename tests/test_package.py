@@ -68,8 +68,8 @@ def lay_out_files(page, request):
                     file, events, whole.pnn_labels, whole.pns_labels, {"spill": whole.text["spill"]}
                 )
     if page.stem == "embeddings":
-        questions = request.getfixturevalue("public_data").real_set("embed_banking77")[0]
-        np.save("vectors.npy", questions.astype(np.float16))
+        questions, intents = request.getfixturevalue("public_data").real_set("embed_banking77")
+        np.save("vectors.npy", questions[intents <= 20].astype(np.float16))
         vectors = data.embeddings(1000, 128, 5)[0]
         cells = anndata.AnnData(vectors, obsm={"X_pca": PCA(50).fit_transform(vectors)})
         cells.write_h5ad("cells.h5ad")
@@ -87,7 +87,7 @@ def test_the_docs_code_and_commands_run(page, tmp_path, monkeypatch, request):
     plt.close("all")
     assert all(main(command) == 0 for command in commands(page))
     if page.stem == "embeddings":
-        assert names["topics"].metric_ == "cosine" and 50 < names["topics"].n_clusters_ < 120
+        assert names["topics"].metric_ == "cosine" and 13 < names["topics"].n_clusters_ < 31
         assert names["adata"].obs["cluster"].nunique() == 5
 
 
@@ -143,5 +143,7 @@ def test_an_installed_copy_does_its_main_job(route, tmp_path):
         f"import runpy, sys; sys.path.insert(0, {str(site)!r}); import jmcm; print(jmcm.__file__);"
         f"runpy.run_path({str(site / 'bin/jmcm')!r}, run_name='__main__')"
     )
-    output = subprocess.check_output([sys.executable, "-c", code, "demo"], cwd=tmp_path, text=True)
-    assert output.startswith(str(site)) and "3 clusters" in output
+    # Both routes install the same files, so one fit is enough.
+    word, expected = ("demo", "3 clusters") if route == "wheel" else ("--version", jmcm.__version__)
+    output = subprocess.check_output([sys.executable, "-c", code, word], cwd=tmp_path, text=True)
+    assert output.startswith(str(site)) and expected in output

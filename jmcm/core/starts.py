@@ -42,11 +42,11 @@ def fit_starts(
     given: Seeds | None = None,
 ) -> Step:
     """Seed and fit a mixture of each of ``counts``. Any ``given`` seeds come first."""
-    slots = tiling.members.shape[1]
+    slots, rows = tiling.members.shape[1], (points.points, points.weights)
 
     def start(own: PyTree) -> Step:
         key, count, first = own
-        seeds = choose_seeds(slots, key, points.points, points.weights, count, given=first)
+        seeds = choose_seeds(slots, layout.plan, key, *rows, count, given=first)
         moments = Moments.at(seeds.centres, jnp.arange(slots) < seeds.count)
         return run_em(layout, points, tiling, moments, planned(options, count))
 

@@ -1,5 +1,6 @@
 """Points that spread over the rows: greedy k-means++ (Arthur and Vassilvitskii 2007)."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from jmcm._types import Points, Weights, record
 from jmcm.device.engine import Engine
+from jmcm.device.lanes import repeat
 from jmcm.device.padding import axis_capacity, capacity, pad, row_capacity, widened
-from jmcm.device.plan import is_quick
+from jmcm.device.plan import Plan, is_quick
 from jmcm.device.precision import matmul
 from jmcm.device.programs import launch
 from jmcm.rows.hashing import lottery_numbers
@@ -54,6 +56,7 @@ def _drawn(chances: Float[Array, "kinds n"], draws: Float[Array, "kinds t"]) -> 
 
 def choose_seeds(
     slots: int,
+    plan: Plan,
     key: Array,
     points: Float[Any, "n d"],
     weights: Float[Any, " n"],
@@ -90,9 +93,12 @@ def choose_seeds(
     def wanted(state: tuple[Seeds, Array]) -> Array:
         return (state[0].count < state[1]) & jnp.any(state[0].nearest * weights > 0)
 
+    def add_if_wanted(state: tuple[Seeds, Array]) -> tuple[Seeds, Array]:
+        return jax.tree.map(functools.partial(jnp.where, wanted(state)), add(state), state)
+
     centres = jnp.zeros((slots, points.shape[1]), points.dtype)
     first = Seeds(centres, jnp.zeros_like(count), jnp.full_like(weights, 1e30))
-    return jax.lax.while_loop(wanted, add, (first, count))[0]
+    return repeat(wanted, add_if_wanted if plan.burst > 1 else add, (first, count), plan)[0]
 
 
 def seeds_of(
@@ -107,7 +113,7 @@ def seeds_of(
     (n, d), length = points.shape, row_capacity(len(points))
     padded = widened(pad(points, length), axis_capacity(d)), pad(weights / weights.sum(), length, 0)
     arguments = engine.share((new_key(rng), *padded, count, enough))
-    quick = is_quick(engine.memory, count * length)
-    found = engine.fetch(launch(choose_seeds, (capacity(count),), *arguments, quick=quick))
+    plan, quick = engine.plan(1, 1, 1), is_quick(engine.memory, count * length)
+    found = engine.fetch(launch(choose_seeds, (capacity(count), plan), *arguments, quick=quick))
     centres = found.centres[: found.count, :d].astype(float)
     return Seeds(centres, found.count, found.nearest[:n].astype(float))

@@ -166,7 +166,7 @@ def test_a_normalising_flow_gives_checked_modes(spline):
 
     base = VmapMixture(equinox.filter_vmap(Normal)(jnp.array([[-2.0, 0], [2, 0]])), jnp.ones(2))
     transformer = RationalQuadraticSpline(knots=4, interval=4) if spline else None
-    flow = equinox.filter_jit(flows.masked_autoregressive_flow)(
+    flow = flows.masked_autoregressive_flow(
         jax.random.key(0), base_dist=base, transformer=transformer, flow_layers=1, nn_width=8
     )
     result = jmcm.cluster_density(

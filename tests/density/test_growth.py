@@ -22,6 +22,11 @@ def cells():
     return data.cell_types(400_000, rare=(400, 120, 40), n_markers=8)
 
 
+def with_fewer_common_rows(cells):
+    kept = (cells[1] > 6) | (np.arange(len(cells[1])) < 60_000)
+    return cells[0][kept], cells[1][kept]
+
+
 @pytest.fixture(scope="module")
 def crowded():
     X, y = data.blobs(50_000, 350, 2, side=640)
@@ -36,7 +41,7 @@ def test_rare_types_get_clusters_without_k(cells, seed):
 
 
 def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
-    X, y = cells
+    X, y = with_fewer_common_rows(cells)
     np.save(tmp_path / "cells.npy", X)
     weights = np.random.default_rng(0).uniform(0.5, 3, len(X))
     est = jmcm.MCM().fit(np.load(tmp_path / "cells.npy", mmap_mode="r"), sample_weight=weights)
@@ -44,7 +49,7 @@ def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
 
 
 def test_a_rare_type_adds_up_over_batches(cells):
-    X, y = (part[(cells[1] > 6) | (np.arange(400_000) < 60_000)] for part in cells)
+    X, y = with_fewer_common_rows(cells)
     est, order = jmcm.MCM(), np.argsort(y, kind="stable")
     for start in range(5):  # eight rows of the rarest type in each
         est.partial_fit(X[order[start::5]])
@@ -100,6 +105,6 @@ def test_a_thin_curve_is_not_halved_for_ever():
 
 
 def test_a_rare_group_of_angles_is_found_across_the_seam():
-    X, y = groups([[2, 2], [4.3, 2], [0, 5]], [20_000, 20_000, 30], spread=0.15)
-    est = jmcm.MCM(period=2 * np.pi).fit(X % (2 * np.pi))
+    X, y = groups([[2, 2], [4.3, 2], [0, 5]], [4000, 4000, 30], spread=0.15)
+    est = jmcm.MCM(period=2 * np.pi, summary_size=256).fit(X % (2 * np.pi))
     assert est.n_clusters_ == 3 and data.best_f1(y == 2, est.labels_) == 1

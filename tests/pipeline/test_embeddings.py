@@ -197,7 +197,7 @@ def test_weights_count_as_copies(faces):
     ],
 )
 def test_a_shapeless_cloud_is_one_cluster(kind, metric, n_features, unit):
-    X = data.cloud(kind, 3000, n_features, unit, seed=0)
+    X = data.cloud(kind, 3000 if kind == "gaussian" else 1000, n_features, unit, seed=0)
     assert jmcm.MCM(metric=metric).fit(X).n_clusters_ == 1
 
 

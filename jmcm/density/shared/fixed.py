@@ -20,7 +20,8 @@ def _spread_out(points: jax.Array, weights: jax.Array, count: int) -> jax.Array:
         trials = jnp.minimum(jnp.searchsorted(chances, draws * chances[-1]), len(points) - 1)
         squares = jnp.sum((points[None, :, :] - points[trials][:, None, :]) ** 2, axis=2)
         after = jnp.minimum(nearest[None, :], squares)
-        best = jnp.argmin(jnp.sum(after * weights[None, :], axis=1))
+        # Two rows that cover only each other tie exactly, and rounding must not choose.
+        best = jnp.argmin(jnp.sum(after * weights[None, :], axis=1) * (1 + 1e-4 * draws))
         return after[best], trials[best]
 
     # Capped from the start, so that the first pick lies in a group and not between groups.
