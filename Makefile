@@ -35,6 +35,9 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
+# uv is several times as quick, but does not read pip's settings.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q --no-compile -e '.[$*]'
+	$(BIN)/pip install -q uv
+	$(BIN)/uv pip install -q --python $(BIN)/python -e '.[$*]' \
+		|| $(BIN)/pip install -q --no-compile -e '.[$*]'
 	touch $@
