@@ -23,6 +23,7 @@ _CHANCE_BORDER = 10  # rows; a valley that so few define may be a chance gap
 _CERTAIN = 4  # standard errors
 _FAINT = 0.02  # separation for each observation
 _REPRODUCED = 0.75
+_STRAY = 0.01  # the share of valleys that are shallow by chance, in a crowd of deep ones
 
 _ForEachK = Float[np.ndarray, " k"]
 
@@ -75,7 +76,7 @@ def choose_k(
     - ``usual``: it is the cut at a separation of 0.55 n (1 + n / 30,000), for n observations.
       That needs refits and over three dimensions, since thin shapes have chance gaps of any size.
       It does not count if the refits reproduce a coarser cut, but not this one.
-    - ``complete``: it makes every plausible split, and they are all clear, or all deep.
+    - ``complete``: it makes every plausible split, and they are all clear, or 99% are deep.
     - ``island``: it ends the run of islands, from the root down.
     - ``certain``: the same, of valleys that are four standard errors deep.
 
@@ -98,7 +99,7 @@ def choose_k(
     reproduced = agreement > _REPRODUCED
     usual = _usual_cut(trees, n, observation_weight) & has_a_scale
     usual &= reproduced | ~np.logical_or.accumulate(reproduced & allowed)
-    all_deep = np.minimum.accumulate(tree.prominence[large]) > DEEP
+    all_deep = np.cumsum(tree.prominence[large] <= DEEP) <= _STRAY * ks
     all_clear = (levels > math.log(10 * _FAINT)) & (drops > 1)
     complete = _last(possible) & (all_clear | all_deep)
     island, certain = voids > 2 * DEEP, (tree.z[large] > _CERTAIN) & (not summary.climbed)
