@@ -107,11 +107,14 @@ def test_auto_leaves_clean_groups_alone(centres):
     assert np.mean(jmcm.MCM(noise_threshold="auto").fit_predict(X) < 0) < 0.01
 
 
-@pytest.mark.parametrize("last_depth, last_log", [(2, 1), (5, 0)])
-def test_one_shallow_valley_among_hundreds_does_not_end_the_count(last_depth, last_log):
+@pytest.mark.parametrize("last_depth, last_log, chance_drop", [(2, 1, 0), (5, 0, 1.5)])
+def test_one_shallow_valley_among_hundreds_does_not_end_the_count(
+    last_depth, last_log, chance_drop
+):
     depths = np.linspace(40, last_depth, 500)
     depths[[100, 300]] = 10, 4
     many, logs = np.full(500, 100.0), np.linspace(7, last_log, 500)
+    logs[:30] += chance_drop
     tree = MergeTree(
         order=np.arange(501),
         parent=np.zeros(500, int),
