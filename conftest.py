@@ -1,6 +1,5 @@
 """Settings and fixtures for the tests, and for the examples in docstrings."""
 
-import functools
 import gc
 import os
 from pathlib import Path
@@ -13,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 import jmcm
 from benchmarks import data
-from jmcm.core.starts import fit_starts
 from jmcm.device import programs
 from tests.helpers import two_blobs
 
@@ -24,20 +22,8 @@ settings.load_profile("seeded")
 
 # Most tests spend their time compiling, so whatever names no effort gets the least. XLA reads its
 # flags at the first computation. `make versions` tests with none.
-if "XLA_FLAGS" not in os.environ:
-    _LOW = programs.compiler_options(programs.Effort.LOW)
-    os.environ["XLA_FLAGS"] = " ".join(f"--{name}={value}".lower() for name, value in _LOW.items())
-    _compiler_options, _program = programs.compiler_options, programs._program.__wrapped__
-
-    def _for_many_fits(function, static, effort, shapes):
-        """Hundreds of small fits share the programs of the starts, so here those repay more."""
-        shared = function is fit_starts and not static[0].exact
-        return _program(function, static, programs.Effort.LOOPS if shared else effort, shapes)
-
-    programs._program = functools.lru_cache(programs._MOST_PROGRAMS)(_for_many_fits)
-    programs.compiler_options = lambda effort: _compiler_options(
-        programs.Effort.LOOPS if effort is programs.Effort.FULL else effort
-    )
+_LOW = programs.compiler_options(programs.Effort.LOW)
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in _LOW.items()))
 
 # Each worker has a core, and threads would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:

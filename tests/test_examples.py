@@ -6,7 +6,6 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from jmcm.device import programs
 from tests.helpers import ROOT
 
 
@@ -34,10 +33,6 @@ def test_a_learnt_projection_uncovers_the_groups(run):
 def test_pseudo_labels_improve_the_clusters_of_digits(capsys, monkeypatch):
     from examples import pseudo_labels as example
 
-    # Its training is too long for the least effort.
-    options = programs.compiler_options(programs.Effort.FULL)
-    epoch = jax.jit(example.epoch.__wrapped__, compiler_options=options)
-    monkeypatch.setattr(example, "epoch", epoch)
     monkeypatch.setattr(example, "EPOCHS", 4)
     example.main()
     pixels, last = figures(capsys.readouterr().out).values()

@@ -150,10 +150,8 @@ class Fitter:
     ) -> list[Candidate]:
         """Fit a mixture of each size, from any ``given`` seeds. ``tied`` shares one covariance."""
         if self._needs_homes:
-            seeded, options = (
-                self.starts(counts, keys, given, most_steps=1),
-                dataclasses.replace(self.options, tied=tied),
-            )
+            seeded = self.starts(counts, keys, given, most_steps=1)
+            options = dataclasses.replace(self.options, tied=tied)
             return [
                 self.fit_from(self.mixture_of(each).centres, planned(options, count))
                 for each, count in zip(seeded, counts, strict=True)
