@@ -18,7 +18,7 @@ import jmcm
 from benchmarks import data
 from benchmarks.report import show
 from jmcm.core.landscape import plan_landscape
-from jmcm.device import engine
+from jmcm.device import engine, loops
 from jmcm.pipeline import mapping
 
 MEMORY = {"T4": 12 << 30, "A100": 60 << 30}  # three quarters of each card, which JAX takes
@@ -46,7 +46,7 @@ def pretending(memory: int) -> Iterator[Counts]:
 
     It waits for each fetch, and on a GPU for each test of a loop of unknown length.
     """
-    counts, while_loop, get, run = Counts(), jax.lax.while_loop, jax.device_get, engine.Engine.run
+    counts, while_loop, get, run = Counts(), loops.while_loop, jax.device_get, engine.Engine.run
 
     def counted_loop(condition: Callable, body: Callable, start: Any) -> Any:
         jax.debug.callback(_tick)  # for the last test, which ends it
@@ -58,7 +58,7 @@ def pretending(memory: int) -> Iterator[Counts]:
 
     def noted_run(self: engine.Engine, kernel: Any, shared: Any, block: Any, plan: Any) -> Any:
         name = getattr(kernel, "func", kernel).__name__
-        counts.plans[name] = max(plan, counts.plans.get(name, plan))
+        counts.plans[name] = max(plan, counts.plans.get(name, plan), key=lambda plan: plan.rows)
         return run(self, kernel, shared, block, plan)
 
     def noted_landscape(*arguments: Any) -> Any:
@@ -68,7 +68,7 @@ def pretending(memory: int) -> Iterator[Counts]:
     with (
         mock.patch.object(mapping, "plan_landscape", noted_landscape),
         mock.patch.object(engine, "device_memory", lambda _: memory),
-        mock.patch.object(jax.lax, "while_loop", counted_loop),
+        mock.patch.object(loops, "while_loop", counted_loop),
         mock.patch.object(jax, "device_get", counted_get),
         mock.patch.object(engine.Engine, "run", noted_run),
     ):

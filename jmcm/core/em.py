@@ -22,6 +22,7 @@ from jmcm._types import AnyArray, PyTree, record
 from jmcm.core.tiles import Layout, Tile, Tiling, WeightedPoints, gather_tiles, sum_over_tiles
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import CANCELLATION, LocalMixture
+from jmcm.device import loops
 from jmcm.device.lanes import for_batches, repeat
 from jmcm.device.padding import pad
 from jmcm.device.precision import matmul
@@ -228,6 +229,7 @@ def _maximise(
     return LocalMixture(means, log_weights, whiteners, periods), prior
 
 
+@loops.in_line
 def run_em(
     layout: Layout, points: WeightedPoints, tiling: Tiling, moments: Moments, options: Options
 ) -> Step:

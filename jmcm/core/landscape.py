@@ -16,8 +16,9 @@ from jmcm._types import AnyArray, Point, record
 from jmcm.core.ridgelines import choose_pairs, pairs_each, two_component_saddle
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import NEIGHBOURS, Density, Index, indexed
+from jmcm.device import loops
 from jmcm.device.lanes import least_position, map_lanes
-from jmcm.device.plan import Plan, is_quick, plan_work
+from jmcm.device.plan import Plan, effort_for, plan_work
 from jmcm.morse.ascent import climb_all
 from jmcm.morse.newton import (
     LONG_WALK,
@@ -61,7 +62,7 @@ def plan_landscape(memory: int | None, slots: int, width: int, indexed: bool) ->
     searching = plan_work(memory, slots, width**2, cost, True)
     searches = min(searching.lanes, (1 + pairs_each(width)) * slots)
     return Plan(
-        int(np.gcd(lanes, slots)), searches, searching.burst, is_quick(memory, slots * cost)
+        int(np.gcd(lanes, slots)), searches, searching.burst, effort_for(memory, slots * cost)
     )
 
 
@@ -100,7 +101,7 @@ def _pieces(leaders: Int[Array, " l"], sides: Int[Array, "p 2"]) -> Int[Array, "
 
     # It ends, since names only ever fall.
     start = jnp.arange(len(leaders), dtype=leaders.dtype), jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[1], join, start)[0][leaders]
+    return loops.while_loop(lambda state: state[1], join, start)[0][leaders]
 
 
 def _search(
@@ -135,7 +136,7 @@ def _search(
             return back[first], 2 * span[1] / _RIM_POINTS
 
         # A deep valley is so sharp that a search must start on its very floor.
-        return end - jax.lax.fori_loop(0, 4, refine, (0 * end[0], 0 * end[0] + 0.7))[0] * gap
+        return end - loops.fori_loop(0, 4, refine, (0 * end[0], 0 * end[0] + 0.7))[0] * gap
 
     def at_rims() -> Array:
         few = steady._replace(lanes=math.gcd(steady.lanes, 16))
@@ -149,7 +150,7 @@ def _search(
 
     lows, depths = map_lanes(low, pairs, steady)
     length = jnp.exp(-jnp.sum(log_roots * jax.nn.softmax(mixture.log_weights)) / d)
-    first_tries = jax.lax.cond(again, at_rims, lambda: lows)
+    first_tries = loops.cond(again, at_rims, lambda: lows)
     # One queue holds both kinds of start, so that Newton's method compiles once.
     starts, homes, live = map(
         jnp.concatenate, zip(tops, (first_tries, pairs[:, 0], wanted), strict=True)
@@ -158,6 +159,7 @@ def _search(
     return Searches(ends, pairs, lows, depths, jnp.full_like(pairs, -1))
 
 
+@loops.in_line
 def find_landscape(
     plan: Plan, mixture: LocalMixture, index: Index | None, limits: StepLimits, n_axes: Array
 ) -> Landscape:
@@ -200,7 +202,7 @@ def find_landscape(
             stored = jax.tree.map(lambda every, one: every.at[number].set(one), searches, new)
             return stored, (beside, jnp.tile(new.pairs[:, 0], 2), jnp.tile(confirmed, 2))
 
-        searches, block = jax.lax.cond(going, attempt, lambda: (searches, state[-1]))
+        searches, block = loops.cond(going, attempt, lambda: (searches, state[-1]))
         return number + 1, going, Landscape(leaders, searches), tops, block
 
     n_pairs = pairs_each(d) * count
@@ -210,4 +212,4 @@ def find_landscape(
     rest = [(0, 2 * n_pairs - count)]
     block = jnp.pad(centres, [*rest, (0, 0)]), jnp.pad(own, rest), jnp.pad(live, rest)
     start = jnp.int32(0), jnp.array(True), found, centres, block
-    return jax.lax.while_loop(lambda state: state[1], turn, start)[2]
+    return loops.while_loop(lambda state: state[1], turn, start)[2]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import AnyArray, PyTree, record
 from jmcm.core.tiles import Layout, Tile, Tiling, WeightedPoints, gather_tiles, sum_over_tiles
 from jmcm.density.gaussians import Gaussians
+from jmcm.device import loops
 from jmcm.device.precision import matmul
 
 _MOST_LEVERAGE = 0.98
@@ -49,6 +50,7 @@ def _shared(tile: Tile, density: Gaussians, extra: PyTree) -> PyTree:
     return [(tile.home, matmul(shares * tile.weights[None], shares.T))]
 
 
+@loops.in_line
 def find_overlaps(
     layout: Layout, points: WeightedPoints, tiling: Tiling, density: Gaussians, prior: Array
 ) -> Overlaps:

@@ -13,6 +13,7 @@ from jmcm._types import Point
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
+from jmcm.device import loops
 from jmcm.device.lanes import for_batches, least_position, map_lanes
 from jmcm.device.plan import Plan
 from jmcm.device.precision import matmul
@@ -41,7 +42,7 @@ def _spanning_parents(mixture: LocalMixture, plan: Plan) -> Int[Array, " l"]:
         return outside, jnp.where(closer, squares, distances), jnp.where(closer, new, parents)
 
     start = live, jnp.full(count, 1e37, float), jnp.arange(count, dtype=jnp.int32)
-    return jax.lax.fori_loop(0, count if plan.burst > 1 else live.sum(), join, start)[2]
+    return loops.fori_loop(0, count if plan.burst > 1 else live.sum(), join, start)[2]
 
 
 def choose_pairs(
@@ -104,4 +105,4 @@ def two_component_saddle(mixture: LocalMixture, log_peaks: Array, pair: Int[Arra
         return log_odds[best], step / _GRID, points[best]
 
     start = 0 * lead - _LOG_ODDS, 0 * lead + 2 * _LOG_ODDS / _GRID, first
-    return first + matmul(root, matmul(axes, jax.lax.fori_loop(0, _REFINEMENTS, refine, start)[2]))
+    return first + matmul(root, matmul(axes, loops.fori_loop(0, _REFINEMENTS, refine, start)[2]))

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jmcm._types import AnyArray, PyTree
 from jmcm.core.em import Moments, Options, Step, run_em
 from jmcm.core.tiles import Layout, Tiling, WeightedPoints
+from jmcm.device import loops
 from jmcm.summary.seeding import Seeds, choose_seeds
 
 SIZES = (4, 6, 8, 16, 32, 64, 128)
@@ -32,6 +33,7 @@ def planned(options: Options, count: AnyArray | int) -> Options:
     return dataclasses.replace(options, fewest_steps=steps * (count > 0))
 
 
+@loops.in_line
 def fit_starts(
     layout: Layout,
     points: WeightedPoints,
@@ -51,5 +53,5 @@ def fit_starts(
         return run_em(layout, points, tiling, moments, planned(options, count))
 
     # Under vmap each start takes the steps of the longest, which only an accelerator has room for.
-    each = jax.vmap(start) if layout.plan.burst > 1 else lambda own: jax.lax.map(start, own)
+    each = jax.vmap(start) if layout.plan.burst > 1 else lambda own: loops.map_in_turn(start, own)
     return each((keys, counts, given))

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import AnyArray, PyTree, record
 from jmcm.density.gaussians import Gaussians, monomials
 from jmcm.density.neighbourhoods import by_component, gathered
+from jmcm.device import loops
 from jmcm.device.engine import on_devices
 from jmcm.device.padding import capacity, pad
-from jmcm.device.plan import Plan, is_quick, plan_work
+from jmcm.device.plan import Plan, effort_for, plan_work
 from jmcm.periodic import wrapped
 
 FEW_POINTS = 2048
@@ -126,8 +127,8 @@ class Layout(NamedTuple):
         # A CPU skips whole chunks of padding, so its chunks are short.
         most = min(plan.lanes, _CPU_CHUNK_ROWS, n // 8) if on_cpu else plan.lanes
         lanes = int(np.gcd(count, max(most // width, 1)))
-        quick = is_quick(memory, n * (k if len(tiling.members) == 1 else cost))
-        return cls(mesh, Plan(count, lanes, min(plan.burst, 3), quick), exact)
+        effort = effort_for(memory, n * (k if len(tiling.members) == 1 else cost))
+        return cls(mesh, Plan(count, lanes, min(plan.burst, 3), effort), exact)
 
 
 def _gathered_tile(source: PyTree, rows: Array, home: Array, exact: bool) -> Tile:
@@ -202,7 +203,7 @@ def sum_over_tiles(
         # A CPU skips the padding. An accelerator would stall on a loop of unknown length.
         firsts = (block.rows if whole else block[0])[:: plan.lanes, 0]
         n_chunks = len(firsts) if plan.burst > 1 else jnp.sum(firsts >= 0)
-        sums = jax.lax.fori_loop(0, n_chunks, add, [jnp.zeros(shape) for shape in shapes])
+        sums = loops.fori_loop(0, n_chunks, add, [jnp.zeros(shape) for shape in shapes])
         return [part[None] for part in sums]
 
     table = density if layout.exact else density.expanded()

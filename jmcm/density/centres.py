@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from jmcm._types import AnyArray, Point, Points, record
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
+from jmcm.device import loops
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import least_position
 from jmcm.device.padding import capacity, pad
@@ -115,4 +116,4 @@ def _search_many(count: int, _batched: Any, centres: Centres, points: Array) -> 
         rows = doubts.reshape(n_turns, -1)[turn]
         return homes.at[rows].set(jax.vmap(_nearest, (None, 0))(centres, points[rows]))
 
-    return jax.lax.fori_loop(0, -(-jnp.sum(~sure) // _DOUBTS_AT_ONCE), settle, homes), True
+    return loops.fori_loop(0, -(-jnp.sum(~sure) // _DOUBTS_AT_ONCE), settle, homes), True

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, Point, Scalar, record
+from jmcm.device import loops
 from jmcm.device.lanes import for_batches
 from jmcm.device.precision import FAR, matmul
 from jmcm.periodic import wrapped
@@ -41,7 +42,7 @@ def eliminate(i: Array, rows: Float[Array, "d d+1 ..."]) -> Float[Array, "d d+1 
 @custom_vmap
 def solve_positive(system: Float[Array, "d d+1 ..."]) -> Float[Array, "d ..."]:
     """Solve ``[A | b]`` by Gauss-Jordan elimination, which beats a library on few axes."""
-    return jax.lax.fori_loop(0, len(system), eliminate, system)[:, -1]
+    return loops.fori_loop(0, len(system), eliminate, system)[:, -1]
 
 
 @solve_positive.def_vmap

@@ -16,6 +16,7 @@ from jmcm._types import AnyArray, Point, PyTree, Scalar, record
 from jmcm.density.centres import Centres
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
+from jmcm.device import loops
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import greatest_positions, least_position, map_lanes
 from jmcm.device.padding import pad, slots_for
@@ -98,6 +99,7 @@ def indexed(density: Gaussians, index: Index | None) -> Density:
     return density if index is None else Neighbourhoods(by_component(density), index)
 
 
+@loops.in_line
 def members_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Int[Array, "n k"]:
     """Return the neighbourhood of each of a block of centres, the nearest first."""
     density, centres = shared

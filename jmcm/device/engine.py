@@ -127,8 +127,7 @@ class Engine:
 
     def run(self, kernel: Kernel, shared: PyTree, block: PyTree, plan: Plan) -> PyTree:
         """Start a kernel on each device's part of a block. Its results join on their first axis."""
-        static = kernel, self.mesh, plan
-        return launch(on_devices, static, shared, block, quick=plan.quick, otherwise=Effort.FULL)
+        return launch(on_devices, (kernel, self.mesh, plan), plan.effort, shared, block)
 
     def map_rows(
         self,
@@ -170,7 +169,7 @@ class Engine:
 
     def slab(self, rows: jax.Array, start: int, length: int) -> jax.Array:
         """Split some rows of an array on the devices over them. Its last row pads them."""
-        return self.put(launch(_slab, (length,), rows, self.share(start), quick=False), split=True)
+        return self.put(launch(_slab, (length,), Effort.LOOPS, rows, self.share(start)), split=True)
 
 
 def _slab(length: int, rows: jax.Array, start: jax.Array) -> jax.Array:

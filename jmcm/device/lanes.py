@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import Point, PyTree
+from jmcm.device import loops
 from jmcm.device.plan import Plan
 
 _RUN = 64
@@ -53,7 +54,7 @@ def _least_in_turn(distances: Float[Array, " n"], count: int) -> Int[Array, " co
         least = jnp.where(keys > last, keys, jnp.inf).min()
         return least, least
 
-    return jax.lax.scan(take, jnp.zeros_like(keys[0]), length=count)[1].view(jnp.int32) & mask
+    return loops.scan(take, jnp.zeros_like(keys[0]), length=count)[1].view(jnp.int32) & mask
 
 
 def for_batches(factorise: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -63,7 +64,11 @@ def for_batches(factorise: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyT
     wait for ever while the other devices hold it, so there the matrices go one by one.
     """
     shared_pool = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().size > 1
-    return sequential_vmap(lambda matrix: factorise(matrix)) if shared_pool else factorise
+    return (
+        loops.staged(sequential_vmap(lambda matrix: factorise(matrix)))
+        if shared_pool
+        else factorise
+    )
 
 
 def map_lanes(function: Callable[[PyTree], PyTree], rows: PyTree, plan: Plan) -> PyTree:
@@ -72,7 +77,7 @@ def map_lanes(function: Callable[[PyTree], PyTree], rows: PyTree, plan: Plan) ->
     if plan.lanes >= count:
         return each(rows)
     chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, plan.lanes, *leaf.shape[1:]), rows)
-    results = jax.lax.map(each, chunks)
+    results = loops.map_in_turn(each, chunks)
     return jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[2:]), results)
 
 
@@ -135,5 +140,5 @@ def run_lanes(
 
 def repeat(unfinished: Callable, step: Callable, state: PyTree, plan: Plan) -> PyTree:
     """Do as ``while_loop``, but test for the end only once in a burst of steps."""
-    burst = functools.partial(jax.lax.fori_loop, 0, plan.burst, lambda _, state: step(state))
-    return jax.lax.while_loop(unfinished, burst if plan.burst > 1 else step, state)
+    burst = functools.partial(loops.fori_loop, 0, plan.burst, lambda _, state: step(state))
+    return loops.while_loop(unfinished, burst if plan.burst > 1 else step, state)

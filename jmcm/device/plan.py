@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from jmcm.device.programs import Effort
+
 FEW_ROWS = 1 << 15
 """Up to this many rows, compiling for them takes longer than working on them."""
 
@@ -28,7 +30,7 @@ class Plan(NamedTuple):
     rows: int  # in a block
     lanes: int  # rows that are worked on at once
     burst: int  # steps of a loop between two tests of its end, each of which stalls a GPU
-    quick: bool = False  # whether to compile at low effort
+    effort: Effort = Effort.FULL
 
     def within(self, n_rows: int) -> "Plan":
         """Return the plan for blocks of at most that many rows."""
@@ -45,12 +47,12 @@ def values_kept(memory: int | None) -> int:
     return _CPU_KEPT_VALUES if memory is None else memory // _KEPT_SHARE
 
 
-def is_quick(memory: int | None, n_values: int) -> bool:
-    """Return whether to compile at low effort for work that takes some steps on so many values.
+def effort_for(memory: int | None, n_values: int, otherwise: Effort = Effort.LOOPS) -> Effort:
+    """Return low effort for work that takes some steps on few values.
 
     A CPU's program then compiles five times as fast, and runs about a third as fast.
     """
-    return memory is None and n_values <= _QUICK_VALUES
+    return Effort.LOW if memory is None and n_values <= _QUICK_VALUES else otherwise
 
 
 def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching: bool) -> Plan:
@@ -70,7 +72,8 @@ def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching:
         # On a CPU an idle lane costs as much as a busy one.
         lanes = min(lanes, rows, _CPU_SEARCH_LANES if searching else rows)
         work = n_rows * cost // (1 if searching else _USUAL_STEPS)
-        return Plan(rows, lanes, 1, n_rows <= FEW_ROWS and is_quick(memory, work))
+        effort = effort_for(memory, work, Effort.FULL) if n_rows <= FEW_ROWS else Effort.FULL
+        return Plan(rows, lanes, 1, effort)
     # Blocks grow by fours, so that few shapes are compiled.
     rows = _SMALL_BLOCK * 4 ** -(-(max(n_rows - 1, 0) // _SMALL_BLOCK).bit_length() // 2)
     rows = min(rows, _LARGEST_BLOCK, _round_down(memory // _SLAB_SHARE // width))

@@ -42,28 +42,22 @@ def _program(function: Callable, static: tuple, effort: Effort, _shapes: Any) ->
     return jax.jit(own, compiler_options=compiler_options(effort))
 
 
-def _program_for(function: Callable, static: tuple, arguments: tuple, effort: Effort) -> Any:
+def _program_for(function: Callable, static: tuple, effort: Effort, arguments: tuple) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     return _program(function, static, effort, (structure, *map(np.shape, leaves)))
 
 
-def launch(
-    function: Callable,
-    static: tuple,
-    *arguments: Any,
-    quick: bool,
-    otherwise: Effort = Effort.LOOPS,
-) -> Any:
+def launch(function: Callable, static: tuple, effort: Effort, *arguments: Any) -> Any:
     """Start ``function(*static, *arguments)`` as a program, from outside any transformation."""
-    program = _program_for(function, static, arguments, Effort.LOW if quick else otherwise)
+    program = _program_for(function, static, effort, arguments)
     if compiling := _begun.setdefault(program, None):
         compiling.join()
     return program(*arguments)
 
 
-def prepare(function: Callable, static: tuple, *arguments: Any, quick: bool) -> None:
+def prepare(function: Callable, static: tuple, effort: Effort, *arguments: Any) -> None:
     """Compile for a later ``launch`` on another core. Tracing stays here, with JAX's settings."""
-    program = _program_for(function, static, arguments, Effort.LOW if quick else Effort.LOOPS)
+    program = _program_for(function, static, effort, arguments)
     if program not in _begun:
         compiling = threading.Thread(target=program.lower(*arguments).compile)
         compiling.start()

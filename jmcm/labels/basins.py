@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jmcm._types import AnyArray, Point, PyTree, Scalar, record
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
+from jmcm.device import loops
 from jmcm.device.lanes import map_lanes, run_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
@@ -220,6 +221,7 @@ def _leaders(entries: Float[Array, "n d"]) -> Int[Array, " n"]:
     return jnp.where((entries[first] == entries).all(axis=1), first, own)
 
 
+@loops.in_line
 def label_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array, Array]:
     """Return each point's mode and log-density, and how many ascents failed to finish."""
     (basins, density), (points, weights) = shared, block

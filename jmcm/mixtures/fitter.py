@@ -19,7 +19,7 @@ from jmcm.density.local import LocalMixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
 from jmcm.device.padding import axis_capacity, capacity, coarse_capacity, pad, slots_for, widened
-from jmcm.device.plan import Plan, is_quick
+from jmcm.device.plan import Plan, effort_for
 from jmcm.device.programs import launch
 from jmcm.morse.points import take
 from jmcm.periodic import wrapped
@@ -118,7 +118,7 @@ class Fitter:
         self, function: PyTree, placed: tuple[Layout, WeightedPoints, Tiling], *rest: PyTree
     ) -> PyTree:
         layout, *data = placed
-        return launch(function, (layout,), *data, *self.engine.share(rest), quick=layout.plan.quick)
+        return launch(function, (layout,), layout.plan.effort, *data, *self.engine.share(rest))
 
     def starts(
         self,
@@ -209,6 +209,6 @@ class Fitter:
         layout, points, tiling = self.place(self.tiling_for(mixture))
         density = mixture.widened(self.width).padded(tiling.slots).gaussians()
         prior = float(prior_rows(self.summary.n_features) + tied * self.summary.n_observations)
-        quick = is_quick(self.engine.memory, self.length * self.width)  # It takes no steps.
-        layout = layout._replace(plan=layout.plan._replace(quick=quick))
+        effort = effort_for(self.engine.memory, self.length * self.width)  # It takes no steps.
+        layout = layout._replace(plan=layout.plan._replace(effort=effort))
         return self.run(find_overlaps, (layout, points, tiling), density, prior)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, LogDensity, Point, Points, PyTree, Scalar, record
+from jmcm.device import loops
 from jmcm.device.lanes import least_position, map_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
@@ -170,7 +171,7 @@ def take_steps(
 
     if targets is None:
         return step(None, state)
-    state = jax.lax.fori_loop(0, _STEPS_PER_ROUND, step, state)
+    state = loops.fori_loop(0, _STEPS_PER_ROUND, step, state)
     return dataclasses.replace(state, ending=jnp.asarray(arrival(targets, state).ending))
 
 

@@ -105,7 +105,7 @@ def _landscape(start: Callable, placed: PlacedMixture, context: FitContext) -> P
     wide, limits = placed.widened, modal_em_limits(context.settings.step_size)
     plan = plan_landscape(placed.engine.memory, wide.slots, wide.width, wide.index is not None)
     given = placed.engine.share((wide.local.padded(wide.slots), wide.index, limits, placed.width))
-    return start(find_landscape, (plan,), *given, quick=plan.quick)
+    return start(find_landscape, (plan,), plan.effort, *given)
 
 
 def prepare_landscape(summary: Summary, frame: Frame, context: FitContext) -> None:

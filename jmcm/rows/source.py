@@ -15,7 +15,7 @@ from jmcm._types import AnyArray, PyTree, Weights
 from jmcm.device.engine import Engine
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import FEW_ROWS, Plan
-from jmcm.device.programs import launch
+from jmcm.device.programs import Effort, launch
 from jmcm.progress import progress_bar
 
 _HOST_SLAB_VALUES = 1 << 20
@@ -93,7 +93,7 @@ class Source:
                 else self.rows[index]
             )
         padded = engine.share(pad(index, capacity(len(index), 1024), 0))
-        return launch(_gather, (), self.rows, padded, quick=False)
+        return launch(_gather, (), Effort.LOOPS, self.rows, padded)
 
     def take(self, index: np.ndarray, engine: Engine) -> Float[np.ndarray, "n D"]:
         """Bring a few rows to the host."""
@@ -178,7 +178,7 @@ class Source:
         if not self.on_device:
             self._refuse_unless_finite(np.asarray(rows), where.start)
             return placed, True
-        return placed, self.checked or launch(_all_finite, (), placed, quick=False)
+        return placed, self.checked or launch(_all_finite, (), Effort.LOOPS, placed)
 
     def _refuse_unless_finite(self, slab: np.ndarray, start: int) -> None:
         if self.checked or slab.dtype.kind != "f":

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import Point, Points, PyTree, Weights, record
 from jmcm.coordinates.projection import Projector
+from jmcm.device import loops
 from jmcm.device.hosts import Hosts
 from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan
@@ -29,6 +30,7 @@ Rater = Callable[[Point], tuple[Array, Array]]
 """A pytree that gives a point's importance and its cell."""
 
 
+@loops.in_line
 def ticket_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, ...]:
     """Return each point's ticket, importance and tag, and how many points each cell has.
 

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jmcm._types import Points, Weights, record
+from jmcm.device import loops
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import repeat
 from jmcm.device.padding import axis_capacity, capacity, pad, row_capacity, widened
-from jmcm.device.plan import Plan, is_quick
+from jmcm.device.plan import Plan, effort_for
 from jmcm.device.precision import matmul
 from jmcm.device.programs import launch
 from jmcm.rows.hashing import lottery_numbers
@@ -54,6 +55,7 @@ def _drawn(chances: Float[Array, "kinds n"], draws: Float[Array, "kinds t"]) -> 
     ).ravel()
 
 
+@loops.in_line
 def choose_seeds(
     slots: int,
     plan: Plan,
@@ -81,7 +83,7 @@ def choose_seeds(
         if given is not None:
             trials = jnp.where(seeds.count < given.count, given.centres[seeds.count][None], trials)
         after = jnp.minimum(jnp.sum((columns[None] - trials[..., None]) ** 2, axis=1), nearest)
-        costs = jax.lax.cond(
+        costs = loops.cond(
             scale_free, lambda: jnp.log(jnp.where(after > 0, after, nearest) + 1e-30), lambda: after
         )
         best = jnp.argmin(matmul(costs, weights))
@@ -113,7 +115,7 @@ def seeds_of(
     (n, d), length = points.shape, row_capacity(len(points))
     padded = widened(pad(points, length), axis_capacity(d)), pad(weights / weights.sum(), length, 0)
     arguments = engine.share((new_key(rng), *padded, count, enough))
-    plan, quick = engine.plan(1, 1, 1), is_quick(engine.memory, count * length)
-    found = engine.fetch(launch(choose_seeds, (capacity(count), plan), *arguments, quick=quick))
+    plan, effort = engine.plan(1, 1, 1), effort_for(engine.memory, count * length)
+    found = engine.fetch(launch(choose_seeds, (capacity(count), plan), effort, *arguments))
     centres = found.centres[: found.count, :d].astype(float)
     return Seeds(centres, found.count, found.nearest[:n].astype(float))

@@ -16,9 +16,10 @@ from jmcm.core.overlap import find_overlaps
 from jmcm.core.starts import ROWS_PER_COMPONENT, SIZES, WORTH_DOUBLING, fit_starts, most_components
 from jmcm.core.tiles import Layout, Tiling, WeightedPoints
 from jmcm.density.candidate import N_REFITS
+from jmcm.device import loops
 from jmcm.device.engine import device_memory
 from jmcm.device.padding import capacity
-from jmcm.device.plan import is_quick, plan_work
+from jmcm.device.plan import effort_for, plan_work
 from jmcm.device.process import one_blas_thread
 from jmcm.device.programs import is_traced, launch
 from jmcm.labels.basins import BasinFinder, certainty_for, label_kernel
@@ -100,8 +101,8 @@ def fit_model(
         return _nested(request, *jax.lax.stop_gradient(arguments))
     # Its matrices are small, and BLAS's idle threads would slow XLA's.
     with one_blas_thread():
-        quick = is_quick(request.memory, len(X) * request.slots)
-        return jax.block_until_ready(launch(_fit, (request,), *arguments, quick=quick))
+        effort = effort_for(request.memory, len(X) * request.slots)
+        return jax.block_until_ready(launch(_fit, (request,), effort, *arguments))
 
 
 def _request(
@@ -206,7 +207,7 @@ def _fit(request: Request, key: Array, X: Array, weights: Array, init: Model | N
         given = _seeds_from(init, sampled, request.slots)
         earlier = Earlier(init.predict(sampled.rows), init.log_density(sampled.rows))
     starts, enough = _starts(request, placed, keys[1:], given)
-    mapped = jax.lax.map(functools.partial(_mapped, request, placed), starts)
+    mapped = loops.map_in_turn(functools.partial(_mapped, request, placed), starts)
     sound = enough & jnp.all(usable | (weights == 0))
 
     def shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:

@@ -23,6 +23,7 @@ from jmcm.device import engine, programs
 from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import capacity
 from jmcm.device.plan import plan_work
+from jmcm.device.programs import Effort
 from jmcm.mixtures.fitter import Fitter
 from jmcm.pipeline import streaming
 from jmcm.summary.summary import Summary
@@ -171,8 +172,8 @@ def test_a_program_that_was_prepared_is_not_compiled_again():
 
     jax.monitoring.register_event_duration_secs_listener(note)
     for _ in range(2):
-        programs.prepare(double, (), np.zeros(3), quick=True)
-        assert programs.launch(double, (), np.ones(3), quick=True).tolist() == [2, 2, 2]
+        programs.prepare(double, (), Effort.LOW, np.zeros(3))
+        assert programs.launch(double, (), Effort.LOW, np.ones(3)).tolist() == [2, 2, 2]
     assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
@@ -180,7 +181,7 @@ def test_only_so_many_programs_are_kept(monkeypatch):
     monkeypatch.setattr(programs, "_program", functools.lru_cache(3)(programs._program.__wrapped__))
     client, counts = jax.devices()[0].client, []
     for length in range(1, 9):
-        programs.launch(lambda x: 2 * x, (), np.ones(length), quick=True)
+        programs.launch(lambda x: 2 * x, (), Effort.LOW, np.ones(length))
         gc.collect(1)
         counts.append(len(client.live_executables()))
     assert counts[2] == counts[0] + 2 and counts[-1] == counts[2]

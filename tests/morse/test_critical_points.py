@@ -126,7 +126,7 @@ def test_the_high_way_through_other_basins_is_found_beside_a_low_one():
     mixture = mixture.padded(64)
     plan = plan_landscape(None, 64, 2, indexed=False)
     given = Engine.local(1).share((mixture, None, modal_em_limits(1.0), 2))
-    landscape = jax.device_get(launch(find_landscape, (plan,), *given, quick=True))
+    landscape = jax.device_get(launch(find_landscape, (plan,), plan.effort, *given))
     found = graph_of(landscape, mixture.take(slice(4)), np.arange(4)).graph
     assert not found.bridged.any() and np.sum(np.abs(found.saddles[:, 1]) < 1e-3) == 2
 

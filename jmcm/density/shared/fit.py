@@ -14,7 +14,7 @@ from jmcm.density.shared.mixture import Mixture
 from jmcm.density.shared.weights import newton_weights
 from jmcm.device.engine import Engine
 from jmcm.device.padding import capacity, pad, row_capacity
-from jmcm.device.programs import launch
+from jmcm.device.programs import Effort, launch
 from jmcm.summary.summary import Summary
 
 MOST_COMPONENTS = 1400
@@ -115,7 +115,7 @@ class SharedFitter:
 
     def _run(self, kernel: Callable, static: tuple, *rest: PyTree) -> PyTree:
         engine = self.engine
-        return engine.fetch(launch(kernel, static, self.rows, *engine.share(rest), quick=False))
+        return engine.fetch(launch(kernel, static, Effort.LOOPS, self.rows, *engine.share(rest)))
 
     def _propose(self, padded: Mixture) -> Proposal:
         n_starts = len(padded.log_weights) // 2

@@ -19,6 +19,7 @@ from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
 from jmcm.density.placed import PlacedMixture
+from jmcm.device import loops
 from jmcm.device.hosts import Hosts
 from jmcm.device.padding import pad
 from jmcm.device.precision import matmul
@@ -112,6 +113,7 @@ def _owners(tile: Tile, density: Gaussians, seed: Array) -> PyTree:
     return [(tile.rows, jnp.where(tile.rows[:, None] < 0, 0, found))]
 
 
+@loops.in_line
 def draw_owners(
     layout: Layout, points: WeightedPoints, tiling: Tiling, mixture: LocalMixture, seed: Array
 ) -> Float[Array, "n 2"]:
