@@ -56,10 +56,12 @@ def pretending(memory: int) -> Iterator[Counts]:
         counts.fetches += 1
         return get(tree)
 
-    def noted_run(self: engine.Engine, kernel: Any, shared: Any, block: Any, plan: Any) -> Any:
+    def noted_run(
+        self: engine.Engine, kernel: Any, shared: Any, block: Any, plan: Any, *rest: Any
+    ) -> Any:
         name = getattr(kernel, "func", kernel).__name__
         counts.plans[name] = max(plan, counts.plans.get(name, plan), key=lambda plan: plan.rows)
-        return run(self, kernel, shared, block, plan)
+        return run(self, kernel, shared, block, plan, *rest)
 
     def noted_landscape(*arguments: Any) -> Any:
         counts.plans["landscape"] = plan_landscape(*arguments)

@@ -238,7 +238,8 @@ class MCM(ClusterMixin, BaseEstimator):
     def predict_proba(self, X: ArrayLike, n_clusters: int | None = None) -> np.ndarray:
         """Return the share of each row's density that each cluster's components hold."""
         with self._labelling(X) as rows:
-            return rows.probabilities(n_clusters)
+            logs = rows.log_probabilities(n_clusters, 1, distant=False)
+        return np.exp(logs, out=logs)
 
     def predict_log_proba(
         self, X: ArrayLike, temperature: float = 1.0, *, n_clusters: int | None = None
@@ -249,7 +250,7 @@ class MCM(ClusterMixin, BaseEstimator):
         """
         validation.check_parameters({"temperature": temperature})
         with self._labelling(X) as rows:
-            return rows.log_probabilities(n_clusters, temperature)
+            return rows.log_probabilities(n_clusters, temperature, distant=True)
 
     def sample(self, key: Any, n: int, cluster: int | None = None) -> np.ndarray:
         """Draw ``n`` rows from the density, or from one ``cluster``. ``key`` may be any seed."""

@@ -143,7 +143,5 @@ def test_an_installed_copy_does_its_main_job(route, tmp_path):
         f"import runpy, sys; sys.path.insert(0, {str(site)!r}); import jmcm; print(jmcm.__file__);"
         f"runpy.run_path({str(site / 'bin/jmcm')!r}, run_name='__main__')"
     )
-    # Both routes install the same files, so one fit is enough.
-    word, expected = ("demo", "3 clusters") if route == "wheel" else ("--version", jmcm.__version__)
-    output = subprocess.check_output([sys.executable, "-c", code, word], cwd=tmp_path, text=True)
-    assert output.startswith(str(site)) and expected in output
+    output = subprocess.check_output([sys.executable, "-c", code, "demo"], cwd=tmp_path, text=True)
+    assert output.startswith(str(site)) and "3 clusters" in output

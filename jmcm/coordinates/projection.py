@@ -92,6 +92,9 @@ class Projector:
         """Yield the position of each slab, and what ``work`` makes of its points and weights."""
         return self.source.stream(task, self.engine, self.kept or self._slabs(), work)
 
+    def first_block(self) -> Block:
+        return next(iter(self.kept or self._slabs()))[1]
+
     def take(self, index: np.ndarray) -> Float[np.ndarray, "n d"]:
         """Bring some rows' points to the host."""
         parts: list[AnyArray] = [np.empty((0, self.frame.forward.shape[1]), working_dtype())]

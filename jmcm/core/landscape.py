@@ -19,6 +19,7 @@ from jmcm.density.neighbourhoods import NEIGHBOURS, Density, Index, indexed
 from jmcm.device import loops
 from jmcm.device.lanes import least_position, map_lanes
 from jmcm.device.plan import Plan, effort_for, plan_work
+from jmcm.morse.adjacency import REFINEMENTS
 from jmcm.morse.ascent import climb_all
 from jmcm.morse.newton import (
     LONG_WALK,
@@ -135,8 +136,8 @@ def _search(
             first = jnp.argmax(jnp.append(heights[1:] > heights[:-1], True))
             return back[first], 2 * span[1] / _RIM_POINTS
 
-        # A deep valley is so sharp that a search must start on its very floor.
-        return end - loops.fori_loop(0, 4, refine, (0 * end[0], 0 * end[0] + 0.7))[0] * gap
+        span = 0 * end[0], 0 * end[0] + 0.7
+        return end - loops.fori_loop(0, REFINEMENTS, refine, span)[0] * gap
 
     def at_rims() -> Array:
         few = steady._replace(lanes=math.gcd(steady.lanes, 16))

@@ -17,9 +17,10 @@ from jmcm.device import loops
 from jmcm.device.lanes import for_batches, least_position, map_lanes
 from jmcm.device.plan import Plan
 from jmcm.device.precision import matmul
+from jmcm.morse.adjacency import REFINEMENTS
 from jmcm.periodic import wrapped
 
-_LOG_ODDS, _GRID, _REFINEMENTS = 20, 32, 4
+_LOG_ODDS, _GRID = 20, 32
 
 
 def pairs_each(n_axes: int) -> int:
@@ -105,4 +106,4 @@ def two_component_saddle(mixture: LocalMixture, log_peaks: Array, pair: Int[Arra
         return log_odds[best], step / _GRID, points[best]
 
     start = 0 * lead - _LOG_ODDS, 0 * lead + 2 * _LOG_ODDS / _GRID, first
-    return first + matmul(root, matmul(axes, loops.fori_loop(0, _REFINEMENTS, refine, start)[2]))
+    return first + matmul(root, matmul(axes, loops.fori_loop(0, REFINEMENTS, refine, start)[2]))

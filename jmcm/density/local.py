@@ -49,6 +49,14 @@ class LocalMixture:
     whiteners: Float[AnyArray, "l d d"]
     periods: Float[AnyArray, " d"] | None = None
 
+    @classmethod
+    def spheres(cls, centres: AnyArray, periods: AnyArray | None = None) -> "LocalMixture":
+        """Return standard normals of equal weight, in NumPy."""
+        count, d = centres.shape
+        return cls(
+            centres, np.full(count, -np.log(count)), np.tile(np.eye(d), (count, 1, 1)), periods
+        )
+
     def __call__(self, x: Point) -> Scalar:
         return self.gaussians()(x)
 

@@ -125,9 +125,11 @@ class Engine:
         """Wait for arrays and bring them to the host."""
         return jax.device_get(tree)
 
-    def run(self, kernel: Kernel, shared: PyTree, block: PyTree, plan: Plan) -> PyTree:
+    def run(
+        self, kernel: Kernel, shared: PyTree, block: PyTree, plan: Plan, start: Callable = launch
+    ) -> PyTree:
         """Start a kernel on each device's part of a block. Its results join on their first axis."""
-        return launch(on_devices, (kernel, self.mesh, plan), plan.effort, shared, block)
+        return start(on_devices, (kernel, self.mesh, plan), plan.effort, shared, block)
 
     def map_rows(
         self,

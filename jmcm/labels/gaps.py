@@ -14,7 +14,7 @@ from jmcm.coordinates.unknowns import Factors, Unknowns
 from jmcm.density.marginal import log_marginals, steps_under
 from jmcm.exceptions import ClusteringWarning
 from jmcm.labels.basins import NO_CHANCE
-from jmcm.labels.labeller import Labeller
+from jmcm.labels.labeller import Labeller, tempered
 from jmcm.rows.gaps import Gaps, half_empty, too_empty
 from jmcm.rows.hashing import hash_gappy_rows, uniforms
 from jmcm.rows.source import Source
@@ -159,25 +159,14 @@ class Completed:
             )
         return kept
 
-    def probabilities(self, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
-        found = self.labeller.probabilities(self.source, n_clusters)
-        if self.marginals and self.labeller.fitted.embedding is None:
-            for index, logs in self.marginals.log_probabilities(n_clusters):
-                found[self.gaps.index[index]] = np.exp(logs)
-        return found
-
     def log_probabilities(
-        self, n_clusters: int | None, temperature: float
+        self, n_clusters: int | None, temperature: float, distant: bool
     ) -> Float[np.ndarray, "n k"]:
-        found = self.labeller.log_probabilities(self.source, n_clusters)
+        found = self.labeller.log_probabilities(self.source, n_clusters, temperature, distant)
         if self.marginals and self.labeller.fitted.embedding is None:
             for index, logs in self.marginals.log_probabilities(n_clusters):
-                found[self.gaps.index[index]] = logs
-        return np.where(
-            found > NO_CHANCE,
-            log_softmax(np.where(found > NO_CHANCE, found / temperature, -np.inf), axis=1),
-            NO_CHANCE,
-        )
+                found[self.gaps.index[index]] = tempered(logs, temperature)
+        return found
 
     def log_density(self) -> Float[np.ndarray, " n"]:
         """A reduced density is not that of the columns, so there the completed row is scored."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.special import gammainc, softmax
+from scipy.special import gammainc, log_softmax
 
 from jmcm._types import Points, PyTree
 from jmcm.coordinates.projection import Projector
@@ -15,7 +15,7 @@ from jmcm.device.lanes import map_lanes
 from jmcm.device.padding import capacity, pad, widened
 from jmcm.device.plan import Plan
 from jmcm.fitted import Fitted
-from jmcm.labels.basins import MODE_DTYPE, basins_of, cluster_logs
+from jmcm.labels.basins import MODE_DTYPE, NO_CHANCE, basins_of, cluster_logs
 from jmcm.labels.description import Profiles
 from jmcm.labels.locating import Located, locate_rows
 from jmcm.rows.source import Source
@@ -27,6 +27,12 @@ _MOST_DESCRIBED = 1 << 23  # values
 def logs_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Float[Array, "n k"]:
     """Return the clusters' log-probabilities for a block of rows."""
     return map_lanes(functools.partial(cluster_logs, *shared), block[0], plan)
+
+
+def tempered(logs: Float[np.ndarray, "n k"], temperature: float) -> Float[np.ndarray, "n k"]:
+    """Divide log-probabilities by a temperature, and make them sum to one in float64."""
+    held = ~(logs <= NO_CHANCE)
+    return np.where(held, log_softmax(np.where(held, logs / temperature, -np.inf), 1), NO_CHANCE)
 
 
 class Labeller:
@@ -80,19 +86,13 @@ class Labeller:
 
         return self._map(source, in_user_units)
 
-    def probabilities(self, source: Source, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
-        return self._by_cluster(source, n_clusters, self.placed, lambda logs: softmax(logs, axis=1))
-
-    def log_probabilities(self, source: Source, n_clusters: int | None) -> Float[np.ndarray, "n k"]:
-        """Every row meets every component, since a distant cluster's figure is wanted too."""
-        whole = PlacedMixture.of(self.fitted.mixture, self.engine, indexing=False)
-        return self._by_cluster(source, n_clusters, whole, lambda logs: logs)
-
-    def _by_cluster(
-        self, source: Source, n_clusters: int | None, placed: PlacedMixture, finish: Callable
+    def log_probabilities(
+        self, source: Source, n_clusters: int | None, temperature: float, distant: bool
     ) -> Float[np.ndarray, "n k"]:
-        clusters, placed = self.fitted.mode_clusters(n_clusters), placed.widened
-        k, slots = clusters.max() + 1, capacity(len(clusters), placed.slots)
+        """If ``distant`` clusters' figures are wanted too, every row meets every component."""
+        whole = PlacedMixture.of(self.fitted.mixture, self.engine, indexing=False)
+        clusters, placed = self.fitted.mode_clusters(n_clusters), whole if distant else self.placed
+        k, slots, placed = clusters.max() + 1, capacity(len(clusters), placed.slots), placed.widened
         finder, *clustering = self.engine.share(
             (self.finder.widened(placed.width), pad(clusters, slots), np.zeros(capacity(k)), 1.0)
         )
@@ -101,7 +101,7 @@ class Labeller:
         def answer(_: np.ndarray, points: Points) -> np.ndarray:
             rows = widened(points, placed.width)
             logs = self.engine.map_rows(logs_kernel, shared, rows, placed.cost, width=capacity(k))
-            return finish(logs[:, :k].astype(float))
+            return tempered(logs[:, :k].astype(float), temperature)
 
         return self._map(source, answer, k)
 

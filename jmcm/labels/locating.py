@@ -6,12 +6,16 @@ import warnings
 import numpy as np
 from jaxtyping import Float, Int
 
+from jmcm._types import PyTree
 from jmcm.coordinates.projection import FewRows, Projector
+from jmcm.density.local import LocalMixture
+from jmcm.density.neighbourhoods import MOST_DENSE
 from jmcm.density.placed import PlacedMixture
-from jmcm.device.plan import FEW_ROWS
+from jmcm.device.plan import FEW_ROWS, Plan
+from jmcm.device.programs import prepare
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.losses import Cells, Tally
-from jmcm.labels.basins import MODE_DTYPE, BasinFinder, label_kernel
+from jmcm.labels.basins import MODE_DTYPE, BasinFinder, basins_of, label_kernel
 from jmcm.morse.objective import Objective, modal_em_limits
 from jmcm.morse.space import Space
 
@@ -39,6 +43,27 @@ class Located:
     cells: Cells | None  # of a ``LossTable``
 
 
+def _posed(
+    projector: Projector, placed: PlacedMixture, basins: BasinFinder
+) -> tuple[Projector, PyTree, Plan]:
+    engine, source = placed.engine, projector.source
+    if len(source) <= FEW_ROWS:
+        placed = placed.widened
+        basins = basins.widened(placed.width)
+        projector = FewRows(source, projector.frame.widened(placed.width), engine)
+    density, cost = placed.for_many_rows
+    return projector, (engine.share(basins), density), projector.plan(cost)
+
+
+def prepare_labels(projector: Projector, mixture: LocalMixture) -> None:
+    """Compile the pass on another core while the modes are sought, as its shapes need none."""
+    if (count := len(mixture.centres)) <= MOST_DENSE:
+        placed = PlacedMixture.of(mixture, projector.engine)
+        basins = basins_of(mixture, None, np.zeros(count), 1.0, 0.0, placed.slots)
+        projector, shared, plan = _posed(projector, placed, basins)
+        projector.engine.run(label_kernel, shared, projector.first_block(), plan, prepare)
+
+
 def locate_rows(
     projector: Projector,
     placed: PlacedMixture,
@@ -47,13 +72,8 @@ def locate_rows(
 ) -> Located:
     """Find each row's mode and log-density, and pool the rows between any ``levels``."""
     engine, source = placed.engine, projector.source
-    if len(source) <= FEW_ROWS:
-        placed = placed.widened
-        basins = basins.widened(placed.width)
-        projector = FewRows(source, projector.frame.widened(placed.width), engine)
+    projector, shared, plan = _posed(projector, placed, basins)
     found = Located(np.empty(len(source), MODE_DTYPE), np.empty(len(source), np.float32), None)
-    density, cost = placed.for_many_rows
-    shared, plan = (engine.share(basins), density), projector.plan(cost)
     tally, n_unfinished = Tally(), 0
     for where, (modes, heights, unfinished) in projector.stream(
         "labelling", lambda block: engine.run(label_kernel, shared, block, plan)

@@ -171,12 +171,8 @@ class Fitter:
 
     def fit_from(self, centres: AnyArray, options: Options) -> Candidate:
         """Start from k-means at ``centres``."""
-        count, d = centres.shape
-        spheres = LocalMixture(
-            centres, np.zeros(count), np.tile(np.eye(d), (count, 1, 1)), self.periods
-        )
-        tiling = self.tiling_for(spheres)
-        slots = tiling.slots
+        tiling = self.tiling_for(LocalMixture.spheres(centres, self.periods))
+        count, slots = len(centres), tiling.slots
         start = Moments.at(widened(pad(centres, slots), self.width), np.arange(slots) < count)
         last = self.engine.fetch(self.run(run_em, self.place(tiling), start, options))
         again = self.must_start_again(last)

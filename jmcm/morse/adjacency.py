@@ -16,7 +16,7 @@ from jmcm.spanning import closest_links
 
 _MOST_WIDENINGS = 3
 _POINTS_PER_PATH = 13
-_REFINEMENTS = 4  # a deep valley is so sharp that a search must start on its very floor
+REFINEMENTS = 4  # a deep valley is so sharp that a search must start on its very floor
 
 Pairs = Int[np.ndarray, "s 2"]
 
@@ -56,7 +56,7 @@ def lowest_points(
     """Return the lowest point on each straight path, and the log-density there."""
     paths, space = np.arange(len(starts)), objective.space
     fractions = np.linspace(0, 1, _POINTS_PER_PATH)[None, :, None]
-    for _ in range(_REFINEMENTS):
+    for _ in range(REFINEMENTS):
         points = starts[:, None] + fractions * space.between(starts, ends)[:, None]
         if space.sphere:  # The chord between opposite points would pass through the centre.
             points += 1e-3 * fractions * (1 - fractions) * np.cos(np.arange(1, starts.shape[1] + 1))
@@ -72,7 +72,7 @@ def lowest_points(
 def borders_on_paths(modes: ModeSet, pairs: Pairs) -> Points:
     """Return a point wherever the straight path between two modes passes into another basin."""
     (starts, ends), space = modes.points[pairs.T], modes.objective.space
-    fractions = np.linspace(0, 1, _POINTS_PER_PATH * _REFINEMENTS)[None, :, None]
+    fractions = np.linspace(0, 1, _POINTS_PER_PATH * REFINEMENTS)[None, :, None]
     points = space.canonical(starts[:, None] + fractions * space.between(starts, ends)[:, None])
     basins = modes.assign(points.reshape(-1, starts.shape[1])).reshape(len(pairs), -1)
     crossed = np.diff(basins, axis=1) != 0

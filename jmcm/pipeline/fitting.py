@@ -13,6 +13,7 @@ from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.coordinates.remoteness import Remoteness
 from jmcm.density.background import Background, find_background
+from jmcm.density.local import LocalMixture
 from jmcm.density.placed import PlacedMixture
 from jmcm.device.hosts import Hosts
 from jmcm.exceptions import ClusteringWarning
@@ -27,7 +28,7 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
 from jmcm.labels.labeller import Labeller
-from jmcm.labels.locating import Located
+from jmcm.labels.locating import Located, prepare_labels
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
 from jmcm.pipeline.anchors import Embedded, sample_rows
 from jmcm.pipeline.candidates import Checks, Choice, choose_density
@@ -128,7 +129,10 @@ def _fit_framed(
         projector = projector.in_frame(context.hosts.agree(search.frame))
         whole = np.isinf(sample.cutoff) and len(summary.points) == len(sample.rows)
         examine = None if whole else examiner(projector, sample, search.summary, context)
-        return grown_if_needed(search, examine, context, report)
+        grown = grown_if_needed(search, examine, context, report)
+        if isinstance(grown.fit.mixture, LocalMixture):
+            prepare_labels(projector, grown.fit.mixture)
+        return grown
 
     choice, checks = choose_density(frame, working_length, summary, context, grow)
     fitted, located = _merged(choice, checks, working_length, projector, context)

@@ -110,9 +110,8 @@ def _landscape(start: Callable, placed: PlacedMixture, context: FitContext) -> P
 
 def prepare_landscape(summary: Summary, frame: Frame, context: FitContext) -> None:
     """Begin on the longest compilation, if the points are so few that its shapes are known."""
-    d = summary.n_features
     if len(summary.points) <= FEW_POINTS and not context.settings.papers_mixture:
-        stand_in = LocalMixture(np.zeros((1, d)), np.zeros(1), np.eye(d)[None], frame.periods)
+        stand_in = LocalMixture.spheres(summary.points[:1], frame.periods)
         _landscape(prepare, PlacedMixture.of(stand_in, context.engine), context)
 
 

@@ -45,15 +45,6 @@ def distinct_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, codes
 
 
-def contenders(tickets: np.ndarray, count: int, cutoff: float) -> tuple[np.ndarray, float]:
-    """Return where the ``count`` lowest distinct tickets under a cutoff are, and the new cutoff."""
-    low = np.flatnonzero(tickets < cutoff)
-    if len(low) > count and len(distinct := np.unique(tickets[low])) > count:
-        cutoff = float(distinct[count])
-        low = low[tickets[low] < cutoff]
-    return low, cutoff
-
-
 def _mix(word: UInt32[Array, "*n"]) -> UInt32[Array, "*n"]:
     """The finaliser of Appleby's MurmurHash3."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)

@@ -6,20 +6,21 @@ has the exact weight of all its rows.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
-from jmcm._types import Point, Points, PyTree, Weights, record
+from jmcm._types import Point, Points, PyTree, Weights
 from jmcm.coordinates.projection import Projector
 from jmcm.device import loops
 from jmcm.device.hosts import Hosts
 from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan
-from jmcm.rows.hashing import contenders, distinct_keys, lottery_number
+from jmcm.rows.hashing import lottery_number
+from jmcm.rows.reservoir import lowest_tickets
 from jmcm.rows.source import Block
 
 REMOTEST = 1e7  # in spreads; one row farther out would swamp the sums of all the others
@@ -32,7 +33,7 @@ Rater = Callable[[Point], tuple[Array, Array]]
 
 @loops.in_line
 def ticket_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, ...]:
-    """Return each point's ticket, importance and tag, and how many points each cell has.
+    """Return each point's ticket, tag and importance, and how many points each cell has.
 
     A ticket is a lottery number over the importance. A tag's low bits are the cell, and the rest
     tell the point from another with the same ticket.
@@ -42,46 +43,11 @@ def ticket_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, ...]
     numbers, marks = (jax.vmap(lottery_number, (0, None))(points, s) for s in (seed, ~seed))
     tags = (marks * 0xFFFF).astype(jnp.int32) << _CELL_BITS | cell.astype(jnp.int32)
     counts = zeros.at[cell].add((weights > 0).astype(zeros.dtype))
-    return jnp.where(weights > 0, numbers / importance, jnp.inf), importance, tags, counts[None]
-
-
-@record
-class _Entries:
-    tickets: Float[np.ndarray, " n"]
-    importance: Float[np.ndarray, " n"]
-    tags: Int[np.ndarray, " n"]
-    rows: np.ndarray  # their positions, or their points
-    weights: Weights
-
-    def take(self, index: np.ndarray) -> "_Entries":
-        return jax.tree.map(lambda leaf: leaf[index], self)
-
-    def keys(self) -> np.ndarray:
-        return self.tags.astype(np.int64) << 32 | self.tickets.astype(np.float32).view(np.int32)
-
-    def trimmed(self, count: int, cutoff: float) -> tuple["_Entries", float]:
-        """Do as ``lowest``, but more quickly, by leaving up to twice ``count``."""
-        low, cutoff = contenders(self.tickets, count, cutoff)
-        kept = self.take(low)
-        return kept.lowest(count, cutoff) if len(low) > 2 * count else (kept, cutoff)
-
-    def lowest(self, count: int, cutoff: float) -> tuple["_Entries", float]:
-        """Pool the copies of each row, keep at most ``count``, and return the new cutoff."""
-        first, codes = distinct_keys(self.keys())
-        tickets = self.tickets[first]
-        if len(first) > count:
-            cutoff = min(cutoff, float(np.partition(tickets, count)[count]))
-        low = np.flatnonzero(tickets < cutoff)
-        kept = self.take(first[low])
-        return dataclasses.replace(kept, weights=np.bincount(codes, self.weights)[low]), cutoff
+    return jnp.where(weights > 0, numbers / importance, jnp.inf), tags, importance, counts[None]
 
 
 def _cells(tags: np.ndarray) -> np.ndarray:
     return np.bitwise_and(tags, (1 << _CELL_BITS) - 1, dtype=np.intp)
-
-
-def _joined(parts: list[_Entries]) -> _Entries:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def calibrated(weights: Weights, chances: Weights, cells: np.ndarray, totals: Weights) -> Weights:
@@ -115,38 +81,24 @@ def draw_by_importance(
     (rate, cost, n_cells), engine, source = rater, projector.engine, projector.source
     seed = hosts.agree(np.uint32(rng.integers(1 << 32)))
     shared = rate, *engine.share((seed, np.zeros(n_cells, int)))
-    plan, totals, cutoff = projector.plan(cost), np.zeros(n_cells), np.inf
-    parts: list[_Entries] = []
-    for where, (tickets, importance, tags, counts) in projector.stream(
-        task, lambda block: engine.run(ticket_kernel, shared, block, plan)
-    ):
-        if source.weights is None:
-            totals += counts.sum(axis=0)
-        else:  # A device would round a long sum of weights.
-            totals += np.bincount(_cells(tags), source.weights[where], n_cells)
-        if heavy is not None:
-            boost = np.where(heavy[where], _SURELY, 1).astype(tickets.dtype)
-            tickets, importance = tickets * boost, importance / boost
-        low, cutoff = contenders(tickets, size, cutoff)
-        rows = where.start + low
-        parts.append(
-            _Entries(tickets[low], importance[low], tags[low], rows, source.weights_of(rows))
-        )
-        if sum(len(part.rows) for part in parts) > 3 * size:
-            kept, cutoff = _joined(parts).trimmed(size, cutoff)
-            parts = [kept]
-    kept, cutoff = _joined(parts).trimmed(size, cutoff)
-    kept, cutoff = kept.lowest(size, cutoff)
-    if not hosts.alone:  # Settle the cutoff first, so that only the winners travel.
-        *every, cutoffs = hosts.concatenate(*jax.tree.leaves(kept), np.array([cutoff]))
-        cutoff = jax.tree.unflatten(jax.tree.structure(kept), every).lowest(size, cutoffs.min())[1]
-        kept = kept.take(kept.tickets < cutoff)
-    kept = dataclasses.replace(kept, rows=np.clip(projector.take(kept.rows), -REMOTEST, REMOTEST))
-    if not hosts.alone:
-        every = hosts.concatenate(*jax.tree.leaves(kept))
-        kept = jax.tree.unflatten(jax.tree.structure(kept), every).lowest(size, cutoff)[0]
-    # An order that depends neither on that of the rows nor on their hosts.
-    kept = kept.take(np.argsort(kept.keys()))
-    chances = cutoff * kept.importance.astype(float)
+    plan, totals = projector.plan(cost), np.zeros(n_cells)
+
+    def draws() -> Iterator[tuple[slice, PyTree]]:
+        for where, (tickets, tags, importance, counts) in projector.stream(
+            task, lambda block: engine.run(ticket_kernel, shared, block, plan)
+        ):
+            if source.weights is None:
+                totals[:] += counts.sum(axis=0)
+            else:  # A device would round a long sum of weights.
+                totals[:] += np.bincount(_cells(tags), source.weights[where], n_cells)
+            if heavy is not None:
+                boost = np.where(heavy[where], _SURELY, 1).astype(tickets.dtype)
+                tickets, importance = tickets * boost, importance / boost
+            yield where, (tickets, tags, importance)
+
+    kept, cutoff = lowest_tickets(
+        source, draws(), lambda at: np.clip(projector.take(at), -REMOTEST, REMOTEST), size, hosts
+    )
+    chances = cutoff * np.asarray(kept.importance, float)
     weights = calibrated(kept.weights, chances, _cells(kept.tags), hosts.add(totals)[0])
     return Drawn(kept.rows[weights > 0].astype(float), weights[weights > 0], np.isinf(cutoff))

@@ -85,8 +85,9 @@ def _model(
 def blank_model(request: Request) -> Model:
     """Return the model of a fit that failed outright, which has the shapes of any other."""
     d, one = request.n_features, np.zeros(1, int)
-    normal = LocalMixture(np.zeros((1, d)), np.zeros(1), np.eye(d)[None])
-    return _model(request, normal, one, one, Frame.identity(d), False)
+    return _model(
+        request, LocalMixture.spheres(np.zeros((1, d))), one, one, Frame.identity(d), False
+    )
 
 
 def _start(mapped: Mapped, present: np.ndarray, summary: Summary) -> Start:

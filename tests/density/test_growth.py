@@ -38,6 +38,8 @@ def test_rare_types_get_clusters_without_k(cells, seed):
     X, y = cells
     est = jmcm.MCM(random_state=seed).fit(X)
     assert est.n_clusters_ == 9 and min(f1_of_rare_types(y, est.labels_)) > 0.95
+    np.testing.assert_array_equal(est.cut(9), est.labels_)
+    assert est.k_support_["n_clusters"][0] == 9
 
 
 def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
@@ -51,8 +53,8 @@ def test_rare_types_are_found_from_a_memory_map_with_weights(cells, tmp_path):
 def test_a_rare_type_adds_up_over_batches(cells):
     X, y = with_fewer_common_rows(cells)
     est, order = jmcm.MCM(), np.argsort(y, kind="stable")
-    for start in range(5):  # eight rows of the rarest type in each
-        est.partial_fit(X[order[start::5]])
+    for start in range(8):  # five rows of the rarest type in each
+        est.partial_fit(X[order[start::8]])
     assert est.n_clusters_ == 9 and min(f1_of_rare_types(y, est.predict(X))) > 0.95
     assert est.summary()["size"].sum() == pytest.approx(len(X))
 

@@ -17,13 +17,13 @@ from benchmarks import data
 from benchmarks.accelerators import MEMORY, pretending
 from jmcm import progress
 from jmcm.core.em import Moments, Options, run_em
-from jmcm.core.ridgelines import pairs_each
 from jmcm.density import neighbourhoods
-from jmcm.device import engine, programs
+from jmcm.device import engine, loops, programs
 from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import capacity
 from jmcm.device.plan import plan_work
 from jmcm.device.programs import Effort
+from jmcm.labels import locating
 from jmcm.mixtures.fitter import Fitter
 from jmcm.pipeline import streaming
 from jmcm.summary.summary import Summary
@@ -75,6 +75,7 @@ def test_every_kernel_lowers_for_cuda_and_tpu_and_no_transfer_is_implicit(monkey
         use_every_kernel()  # compiling moves constants
         with jax.transfer_guard("disallow"):
             fits = use_every_kernel()
+        assert fits[0].n_clusters_ == 2
         for est in fits:
             rows = np.zeros((8, est.n_features_in_), np.float32)
             for method in (jmcm.Model.predict, jmcm.Model.predict_proba, jmcm.Model.log_density):
@@ -163,8 +164,8 @@ def test_a_small_fit_is_five_programs_which_tables_of_like_width_share(caplog):
 def test_a_program_that_was_prepared_is_not_compiled_again():
     threads = []
 
-    def note(event, _seconds, **_):
-        if event.endswith("backend_compile_duration"):
+    def note(event, _seconds, fun_name="double", **_):
+        if event.endswith("backend_compile_duration") and "double" in fun_name:
             threads.append(threading.current_thread())
 
     def double(x):
@@ -175,6 +176,35 @@ def test_a_program_that_was_prepared_is_not_compiled_again():
         programs.prepare(double, (), Effort.LOW, np.zeros(3))
         assert programs.launch(double, (), Effort.LOW, np.ones(3)).tolist() == [2, 2, 2]
     assert len(threads) == 1 and threads[0] is not threading.current_thread()
+
+
+@pytest.mark.parametrize("n_rows", [200, 40_000])
+def test_the_labels_are_compiled_while_the_modes_are_sought(monkeypatch, n_rows):
+    prepared, launched = [], []
+
+    def noting(calls, start):
+        def run(function, static, effort, *arguments):
+            calls.append(programs._program_for(function, static, effort, arguments))
+            return start(function, static, effort, *arguments)
+
+        return run
+
+    monkeypatch.setattr(locating, "prepare", noting(prepared, programs.prepare))
+    monkeypatch.setattr(engine.Engine.run, "__defaults__", (noting(launched, programs.launch),))
+    jmcm.MCM(2).fit(groups([[0, 0], [8, 0]], n_rows // 2)[0])
+    assert prepared == launched[-1:]
+
+
+def test_tracing_in_line_unrolls_no_loop_and_ends_with_its_function():
+    def nested(x):
+        def each(row):
+            return loops.fori_loop(0, 5, lambda _, y: jnp.where(y > 0, y, -2 * y), row)
+
+        return loops.map_in_turn(each, x)
+
+    plain, in_line = (str(jax.make_jaxpr(f)(np.ones(9))) for f in (nested, loops.in_line(nested)))
+    assert plain.count("scan[") == in_line.count("scan[") == 2
+    assert "_where" in plain and "_where" not in in_line and not jax.config.jax_disable_jit
 
 
 def test_only_so_many_programs_are_kept(monkeypatch):
@@ -226,7 +256,7 @@ def test_a_gpu_would_wait_few_times_sum_exactly_and_give_the_same_labels(blobs):
         np.testing.assert_array_equal(blobs[2].predict(X[::50]), expected)
     assert counts.loop_tests > 5 and counts.fetches + counts.loop_tests < 300
     assert counts.plans["label_kernel"].rows == 1 << 18  # every row at once
-    assert counts.plans["landscape"].lanes >= 64 * (1 + pairs_each(2))  # and every Newton search
+    assert counts.plans["landscape"].lanes >= 256  # and every Newton search
     np.testing.assert_allclose(est.summary()["size"], 1.1 * np.bincount(est.labels_), rtol=1e-7)
     assert est._state.summary.weights.sum() == pytest.approx(1.1 * len(X), rel=1e-7)
 

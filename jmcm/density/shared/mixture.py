@@ -31,8 +31,7 @@ class ScaledMixture:
         return Gaussians.of(self.centres, self.log_weights)
 
     def as_local(self) -> LocalMixture:
-        count, d = self.centres.shape
-        return LocalMixture(self.centres, self.log_weights, np.tile(np.eye(d), (count, 1, 1)))
+        return dataclasses.replace(LocalMixture.spheres(self.centres), log_weights=self.log_weights)
 
 
 @record
