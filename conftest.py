@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import jmcm
 from benchmarks import data
+from jmcm.core.landscape import find_landscape
 from jmcm.core.starts import fit_starts
 from jmcm.device import programs
 from tests.helpers import two_blobs
@@ -21,21 +22,17 @@ matplotlib.rcParams["figure.max_open_warning"] = 0
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
-# Most tests spend their time compiling, so whatever names no effort gets the least. But starts and
-# passes over many rows run so often that a middle effort pays. XLA reads its flags at the first
-# computation. `make versions` sets none, and tests the efforts that users get.
+# Most tests spend their time compiling, so whatever names no effort gets the least. Thousands of
+# starts repay more, and no landscape does. XLA reads its flags at the first computation.
+# `make versions` sets none, and so tests the efforts that users get.
 _LOW = programs.compiler_options(programs.Effort.LOW)
 _FLAGS = " ".join(f"--{name}={value}".lower() for name, value in _LOW.items())
+_EFFORTS = {fit_starts: programs.Effort.LOOPS, find_landscape: programs.Effort.LOW}
 _program_for = programs._program_for
-
-
-def _at_a_middle_effort(function, static, effort, arguments):
-    often = effort is programs.Effort.FULL or (function is fit_starts and not static[0].exact)
-    return _program_for(function, static, programs.Effort.LOOPS if often else effort, arguments)
-
-
 if os.environ.setdefault("XLA_FLAGS", _FLAGS) == _FLAGS:
-    programs._program_for = _at_a_middle_effort
+    programs._program_for = lambda function, static, effort, arguments: _program_for(
+        function, static, _EFFORTS.get(function, effort), arguments
+    )
 
 # Each worker has a core, and threads would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:

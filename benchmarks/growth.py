@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 import jmcm
 from benchmarks import data, peers
-from benchmarks.report import run_parts, show, timed
+from benchmarks.report import require, run_parts, show, timed
 
 SEEDS = (0, 1, 2)
 _PICTURE = Path(__file__).parents[1] / "docs" / "rows.png"
@@ -37,7 +38,7 @@ def rare() -> None:
     for count in (930, 93):
         X, planted = data.with_planted_type(events, count)
         cases[f"{count} rows planted in cyto_multicenter_all"] = X, [planted]
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, (X, types) in cases.items():
         models, seconds = _fits(X)
         scores = [min(data.best_f1(kind, model.labels_) for kind in types) for model in models]
@@ -55,6 +56,16 @@ def rare() -> None:
             ]
         rows.append(row)
     show("The worst-found rare type, without k", pd.DataFrame(rows))
+    least, gated = min(row["least"] for row in rows), min(rows[1]["ARI of the gates"])
+    require({"every F1 is over 0.9": least > 0.9, "930 rows leave an ARI over 0.9": gated > 0.9})
+
+
+def gated() -> None:
+    events, gates = data.real_set("cyto_multicenter_all", "large")
+    models = [jmcm.MCM(random_state=seed, progress=False).fit(events) for seed in range(5)]
+    found = pd.DataFrame({"k": m.n_clusters_, "ARI": data.ari(gates, m.labels_)} for m in models)
+    show("cyto_multicenter_all without k: its rare groups must not drag k down the tree", found)
+    require({"k is under 16": found["k"].max() < 16, "ARI is over 0.6": found["ARI"].min() > 0.6})
 
 
 def many() -> None:
@@ -111,4 +122,4 @@ def sweep() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, rare, many, sweep)
+    run_parts(__doc__, rare, gated, many, sweep)

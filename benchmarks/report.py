@@ -43,6 +43,12 @@ def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
     )
 
 
+def require(bounds: dict[str, bool]) -> None:
+    """End with an error that names each bound which does not hold."""
+    if missed := [bound for bound, holds in bounds.items() if not holds]:
+        sys.exit(f"Missed: {'; '.join(missed)}")
+
+
 def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
     """Run a benchmark's parts in order, or the one that ``--only`` names."""
     parser = argparse.ArgumentParser(description=description)

@@ -39,12 +39,17 @@ def main() -> None:
         progress_bar=False,
     )
     first = {"weight": jnp.zeros(4), "locations": starts, "scale": jnp.zeros(4)}
-    sampler.run(jax.random.key(0), y, init_params=first)
-    draws = sampler.get_samples()
 
-    free = jax.vmap(lambda draw: unconstrain_fn(model, (y,), {}, draw))(draws)
+    @jax.jit  # or NumPyro would compile each operation of its setting up by itself
+    def sample(key: jax.Array) -> tuple[dict, dict]:
+        sampler.run(key, y, init_params=first)
+        draws = sampler.get_samples()
+        return draws, jax.vmap(lambda draw: unconstrain_fn(model, (y,), {}, draw))(draws)
+
+    draws, free = jax.device_get(sample(jax.random.key(0)))
     result = jmcm.cluster_density(lambda draw: -potential_energy(model, (y,), {}, draw), free)
-    modes = jax.vmap(lambda z: constrain_fn(model, (y,), {}, z))(result.unflatten(result.modes))
+    constrained = jax.jit(jax.vmap(lambda z: constrain_fn(model, (y,), {}, z)))
+    modes = constrained(result.unflatten(result.modes))
 
     print(f"Modes: {len(result.modes)}, with {np.bincount(result.cut(2))} draws")
     for name, values in modes.items():

@@ -23,7 +23,7 @@ from jmcm.device.precision import matmul
 from jmcm.periodic import wrapped
 
 _PADDED_DIRECTIONS = (2, 8)  # and then all, so that three shapes are compiled at most
-_FEW_ROWS = 256
+_FEW_ROWS, _SHORT_BLOCK = 1024, 32  # rows come in batches of like gaps, and padding is dear
 
 
 def _solved(system: Float[Array, "r r+1 l"]) -> tuple[Float[Array, "r l"], Float[Array, " l"]]:
@@ -72,9 +72,9 @@ def log_marginals(placed: PlacedMixture, unknowns: Unknowns) -> Float[np.ndarray
         marginal_kernel,
         placed.engine.share(placed.gaussians),
         packed.reshape(count, -1),
-        placed.slots * d * d,
+        placed.slots * d * max(d, padded**2),
         width=placed.slots,
-        most=_FEW_ROWS * (count <= 4 * _FEW_ROWS),
+        most=_SHORT_BLOCK * (count <= _FEW_ROWS),
     )
     return np.maximum(logs[:, : len(placed.members)], -1e30, dtype=float)
 

@@ -9,6 +9,7 @@ FEW_ROWS = 1 << 15
 
 _QUICK_VALUES = 1 << 19
 _USUAL_STEPS = 8
+_USUAL_STARTS = 2048  # of all the searches that one program serves in a fit
 _TINY_BLOCK, _SMALL_BLOCK = 1 << 10, 1 << 12
 _CPU_BLOCK = 1 << 16
 _CPU_MANY_BLOCKS = 64
@@ -71,8 +72,9 @@ def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching:
         lanes = max(_round_down(_CPU_CACHE_VALUES // cost), _FEWEST_LANES)
         # On a CPU an idle lane costs as much as a busy one.
         lanes = min(lanes, rows, _CPU_SEARCH_LANES if searching else rows)
-        work = n_rows * cost // (1 if searching else _USUAL_STEPS)
-        effort = effort_for(memory, work, Effort.FULL) if n_rows <= FEW_ROWS else Effort.FULL
+        work = max(n_rows, _USUAL_STARTS) * cost if searching else n_rows * cost // _USUAL_STEPS
+        most = Effort.LOOPS if searching else Effort.FULL
+        effort = effort_for(memory, work, most) if n_rows <= FEW_ROWS else Effort.FULL
         return Plan(rows, lanes, 1, effort)
     # Blocks grow by fours, so that few shapes are compiled.
     rows = _SMALL_BLOCK * 4 ** -(-(max(n_rows - 1, 0) // _SMALL_BLOCK).bit_length() // 2)

@@ -41,6 +41,8 @@ class Profiles:
 
         def quantiles(chosen: np.ndarray) -> np.ndarray:
             chosen = chosen[:: -(-len(chosen) // most)]
+            if not periods.any():
+                return _quantiles(rows[chosen], weights[chosen])
             # Angles are taken about their circular mean, so that a seam splits no cluster.
             turns = np.exp(2j * np.pi * rows[chosen][:, periods > 0] / periods[periods > 0])
             origin = np.zeros(rows.shape[1])

@@ -151,8 +151,8 @@ def test_few_traces_serve_every_size(caplog):
     assert later == []
 
 
-def test_a_small_fit_is_five_programs_which_tables_of_like_width_share(caplog):
-    programs._program.cache_clear()
+def test_a_small_fit_is_five_programs_which_tables_of_like_width_share(caplog, monkeypatch):
+    monkeypatch.setattr(programs, "_program", functools.cache(programs._program.__wrapped__))
     with compilations(caplog) as first:
         jmcm.MCM().fit(groups(8 * np.eye(3, 5), 50)[0])
     with compilations(caplog) as later:
