@@ -9,7 +9,6 @@ FEW_ROWS = 1 << 15
 
 _QUICK_VALUES = 1 << 19
 _USUAL_STEPS = 8
-_USUAL_STARTS = 2048  # of all the searches that one program serves in a fit
 _TINY_BLOCK, _SMALL_BLOCK = 1 << 10, 1 << 12
 _CPU_BLOCK = 1 << 16
 _CPU_MANY_BLOCKS = 64
@@ -72,7 +71,8 @@ def plan_work(memory: int | None, n_rows: int, width: int, cost: int, searching:
         lanes = max(_round_down(_CPU_CACHE_VALUES // cost), _FEWEST_LANES)
         # On a CPU an idle lane costs as much as a busy one.
         lanes = min(lanes, rows, _CPU_SEARCH_LANES if searching else rows)
-        work = max(n_rows, _USUAL_STARTS) * cost if searching else n_rows * cost // _USUAL_STEPS
+        # One program serves many batches of searches, so a small batch does not make it cheap.
+        work = max(n_rows, _TINY_BLOCK) * cost if searching else n_rows * cost // _USUAL_STEPS
         most = Effort.LOOPS if searching else Effort.FULL
         effort = effort_for(memory, work, most) if n_rows <= FEW_ROWS else Effort.FULL
         return Plan(rows, lanes, 1, effort)
