@@ -54,6 +54,18 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # lowering is quicker 
 gc.set_threshold(50_000)
 
 
+def _never_unrolled(loop):
+    def run(*arguments, **options):
+        assert not jax.config.jax_disable_jit, "Code that is traced in line needs device/loops.py."
+        return loop(*arguments, **options)
+
+    return run
+
+
+for name in ("fori_loop", "map", "scan"):
+    setattr(jax.lax, name, _never_unrolled(getattr(jax.lax, name)))
+
+
 def pytest_runtest_logreport(report):
     """Each compiled kernel is mapped into memory, and XLA crashes at Linux's 65,530 mappings."""
     mappings, may_have_compiled = Path("/proc/self/maps"), report.duration > 0.5

@@ -74,7 +74,7 @@ def log_marginals(placed: PlacedMixture, unknowns: Unknowns) -> Float[np.ndarray
         packed.reshape(count, -1),
         placed.slots * d * max(d, padded**2),
         width=placed.slots,
-        most=_SHORT_BLOCK * (count <= _FEW_ROWS),
+        most=_SHORT_BLOCK * (count <= _FEW_ROWS and placed.engine.memory is None),
     )
     return np.maximum(logs[:, : len(placed.members)], -1e30, dtype=float)
 

@@ -57,7 +57,10 @@ def lottery_number(row: Shaped[Array, " D"], seed: UInt32[Array, ""]) -> Scalar:
     if row.dtype.itemsize < 4:
         row = row.astype(jnp.float32)
     words = jax.lax.bitcast_convert_type(row, jnp.uint32).ravel()
-    words = jnp.where(words == _MINUS_ZERO, np.uint32(0), words)
+    # Of a wide number's two words, only the second has the sign.
+    wide = row.dtype.itemsize > 4 or row.dtype == np.uint32
+    signed = np.arange(len(words)) % 2 >= wide
+    words = jnp.where((words == _MINUS_ZERO) & signed, np.uint32(0), words)
     salts = _mix(seed + jnp.arange(len(words), dtype=jnp.uint32))
     key = _mix(jnp.sum(_mix(words ^ salts), dtype=jnp.uint32))
     return (key.astype(jnp.float32) + 1) / 2.0**32

@@ -16,7 +16,6 @@ from jmcm.core.overlap import find_overlaps
 from jmcm.core.starts import ROWS_PER_COMPONENT, SIZES, WORTH_DOUBLING, fit_starts, most_components
 from jmcm.core.tiles import Layout, Tiling, WeightedPoints
 from jmcm.density.candidate import N_REFITS
-from jmcm.device import loops
 from jmcm.device.engine import device_memory
 from jmcm.device.padding import capacity
 from jmcm.device.plan import effort_for, plan_work
@@ -207,7 +206,7 @@ def _fit(request: Request, key: Array, X: Array, weights: Array, init: Model | N
         given = _seeds_from(init, sampled, request.slots)
         earlier = Earlier(init.predict(sampled.rows), init.log_density(sampled.rows))
     starts, enough = _starts(request, placed, keys[1:], given)
-    mapped = loops.map_in_turn(functools.partial(_mapped, request, placed), starts)
+    mapped = jax.lax.map(functools.partial(_mapped, request, placed), starts)
     sound = enough & jnp.all(usable | (weights == 0))
 
     def shape_of(leaf: PyTree) -> jax.ShapeDtypeStruct:

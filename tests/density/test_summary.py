@@ -8,6 +8,7 @@ from jmcm.device.hosts import Hosts
 from jmcm.pipeline.anchors import sample_rows
 from jmcm.pipeline.fitting import summarise_in
 from jmcm.pipeline.settings import FitContext, Settings
+from jmcm.rows.sample import draw_sample
 from jmcm.rows.source import Source
 from tests.helpers import ari, groups
 
@@ -74,3 +75,11 @@ def test_a_heavy_row_is_always_kept(form, seed):
     assert summary.weights[heaviest].tolist() == [100_000, 2000]
     np.testing.assert_allclose(summary.points[heaviest], X[[5, 150_000]], atol=1e-6)
     assert summary.weights.sum() == pytest.approx(weights.sum())
+
+
+def test_many_rows_are_pooled_only_with_their_copies():
+    # The low words of the last two are those of the two zeros in float32.
+    values = np.array([[-0.0, 1], [0.0, 1], [2.0**21, 1], [2.0**21 + 1, 1]])
+    sample = draw_sample(Source(np.tile(values, (2500, 1))), 8192, 0, Engine.local(), Hosts())
+    assert sample.rows.tolist() == values[1:].tolist()
+    assert sample.weights.tolist() == [5000, 2500, 2500]

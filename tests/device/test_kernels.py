@@ -8,6 +8,7 @@ import re
 import threading
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -83,8 +84,10 @@ def test_every_kernel_lowers_for_cuda_and_tpu_and_no_transfer_is_implicit(monkey
         calls["fixed"] = (jax.jit(lambda X: jmcm.fit_fixed_mixture(X, 2)), (rows,), {})
         assert len(calls) >= 40, sorted(calls, key=str)
         for name, (kernel, args, kwargs) in calls.items():
-            traced = kernel.trace(*args, **kwargs)
-            lines = traced.lower(lowering_platforms=("cuda", "tpu")).as_text().splitlines()
+            exported = jax.export.export(kernel, platforms=["cuda", "tpu"])(*args, **kwargs)
+            lines = [
+                line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")
+            ]
             assert not re.search(r"[<x]f64>|callback", "\n".join(lines)), name
             assert all("HIGHEST" in line for line in lines if "dot_general " in line), name
 
@@ -164,8 +167,8 @@ def test_a_small_fit_is_five_programs_which_tables_of_like_width_share(caplog, m
 def test_a_program_that_was_prepared_is_not_compiled_again():
     threads = []
 
-    def note(event, _seconds, fun_name="double", **_):
-        if event.endswith("backend_compile_duration") and "double" in fun_name:
+    def note(event, _seconds, **_):
+        if event.endswith("backend_compile_duration"):
             threads.append(threading.current_thread())
 
     def double(x):
@@ -175,6 +178,7 @@ def test_a_program_that_was_prepared_is_not_compiled_again():
     for _ in range(2):
         programs.prepare(double, (), Effort.LOW, np.zeros(3))
         assert programs.launch(double, (), Effort.LOW, np.ones(3)).tolist() == [2, 2, 2]
+    getattr(jax.monitoring, "unregister_event_duration_listener", id)(note)  # jax 0.7 has none
     assert len(threads) == 1 and threads[0] is not threading.current_thread()
 
 
