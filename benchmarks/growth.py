@@ -122,4 +122,4 @@ def sweep() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, rare, gated, many, sweep)
+    run_parts(__doc__, rare, many, sweep, gated)
