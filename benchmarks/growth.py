@@ -56,8 +56,8 @@ def rare() -> None:
             ]
         rows.append(row)
     show("The worst-found rare type, without k", pd.DataFrame(rows))
-    least, gated = min(row["least"] for row in rows), min(rows[1]["ARI of the gates"])
-    require({"every F1 is over 0.9": least > 0.9, "930 rows leave an ARI over 0.9": gated > 0.9})
+    least, kept = min(row["least"] for row in rows), min(rows[1]["ARI of the gates"])
+    require({"every F1 is over 0.9": least > 0.9, "930 rows leave an ARI over 0.9": kept > 0.9})
 
 
 def gated() -> None:
