@@ -1,4 +1,4 @@
-"""A void outranks a ripple."""
+"""Small groups that stand apart come off before a large one is cut."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ def test_stray_scraps_still_merge_first():
     assert ari(y[y < 2], jmcm.MCM(2).fit_predict(X)[y < 2]) > 0.85
 
 
-def test_a_deep_valley_between_large_groups_outranks_a_small_island():
+def test_a_deep_valley_between_large_groups_outranks_a_small_group():
     X, y = groups([[0, 0], [8, 0], [4, 40]], [1000, 1000, 15])
     est = jmcm.MCM(2).fit(X)
     assert ari(y[y < 2], est.labels_[y < 2]) > 0.99 and ari(y, est.cut(3)) > 0.99
