@@ -59,6 +59,18 @@ def _centres(rng: Generator, k: int, d: int, gap: float) -> np.ndarray:
     return centres
 
 
+def _packed(rng: Generator, k: int, d: int) -> np.ndarray:
+    """Put each centre beside an earlier one, and at least 1 from all."""
+    centres = np.zeros((1, d))
+    for _ in range(k - 1):
+        tries = rng.choice(centres, 200) + normalize(rng.normal(size=(200, d))) * rng.uniform(
+            1, 1.3
+        )
+        free = KDTree(centres).query(tries)[0] >= 1
+        centres = np.vstack([centres, tries[free][:1]])
+    return centres
+
+
 def _cloud(rng: Generator, kind: int, n: int, d: int) -> np.ndarray:
     """Draw a normal, heavy-tailed, skewed, square or round group of about unit deviation."""
     z = rng.normal(size=(n, d))
@@ -109,7 +121,7 @@ def _split(rows: np.ndarray, labels: np.ndarray) -> Groups:
     return np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1), None
 
 
-@family(130)
+@family(70)
 def blobs(rng: Generator) -> Groups:
     k, d, kind = count(rng, 2, 30), count(rng, 1, 24), rng.choice([0, 0, 0, 1, 2, 3, 4])
     centres, uneven = _centres(rng, k, d, between(rng, 4.5, 14)), rng.uniform(0, 0.9)
@@ -122,17 +134,68 @@ def blobs(rng: Generator) -> Groups:
     ], None
 
 
-@family(80)
+@family(110)
 def touching(rng: Generator) -> Groups:
-    k, d = count(rng, 2, 30), count(rng, 1, 8)
-    centres, uneven = _centres(rng, k, d, rng.uniform(3, 4.2)), rng.uniform(0, 0.6)
+    k, d = count(rng, 2, 40), rng.choice([1, 2, 2, 2, 2, 3, 4, 6, 10])
+    centres, uneven = _packed(rng, k, d) * rng.uniform(2.9, 4.8), rng.uniform(0, 0.5)
     return [
         c + rng.normal(size=(n, d)) * np.exp(-uneven * rng.random(d)) @ _turn(rng, d)
-        for c, n in zip(centres, _sizes(rng, k, count(rng, 80 * k, 8000), 40), strict=False)
+        for c, n in zip(centres, _sizes(rng, k, k * count(rng, 40, 6000 / k), 30), strict=False)
     ], None
 
 
-@family(130)
+@family(110)
+def small_table(rng: Generator) -> Groups:
+    """Up to a few hundred rows. The smallest groups are a handful, and lie further out."""
+    k, d = count(rng, 2, 6), count(rng, 1, 6)
+    centres, kind = _packed(rng, k, d) * rng.uniform(2.8, 6), rng.choice([0, 0, 0, 2, 3])
+    parts = [
+        c
+        + _cloud(rng, kind, n, d)
+        * np.exp(-0.4 * rng.random(d) - 0.5 * rng.random())
+        @ _turn(rng, d)
+        for c, n in zip(centres, _sizes(rng, k, count(rng, 60, 450)), strict=False)
+    ]
+    if rng.random() < 0.4:
+        handfuls = [rng.normal(0, 0.4, (count(rng, 3, 10), d)) for _ in range(count(rng, 1, 2))]
+        parts += _apart(rng, [np.vstack(parts), *handfuls], 3.5)[1:]
+    return parts, None
+
+
+@family(30)
+def bridged(rng: Generator) -> Groups:
+    """Groups that a thin trail of stray rows joins."""
+    k, d, each = count(rng, 2, 4), count(rng, 2, 3), count(rng, 150, 900)
+    centres, along = (
+        _packed(rng, k, d) * rng.uniform(6, 14),
+        rng.random((count(rng, each / 30, each / 4), 1)),
+    )
+    ends = rng.integers(1, k, len(along))
+    trail = rng.normal(
+        along * centres[ends] + (1 - along) * centres[ends - 1], between(rng, 0.05, 0.3)
+    )
+    return [c + _cloud(rng, rng.choice([0, 0, 4]), each, d) for c in centres], trail
+
+
+@family(40)
+def sparse_beside_dense(rng: Generator) -> Groups:
+    """A wide, thinly filled curve or region, and tight groups."""
+    n, d = count(rng, 150, 900), 2
+    wide = (
+        rng.normal(_curve(rng, n, d), between(rng, 0.04, 0.2))
+        if rng.random() < 0.7
+        else _cloud(rng, 3, n, d)
+    )
+    tight = [
+        rng.normal(0, between(rng, 0.02, 0.15), (count(rng, 100, 1200), d))
+        for _ in range(count(rng, 1, 3))
+    ]
+    if KDTree(wide).query(tight[0])[0].min() > 1.5 * _spacing([wide]):  # it fits inside
+        return [wide, tight[0]], None
+    return _apart(rng, [wide, *tight], 1.5 * _spacing([wide])), None
+
+
+@family(100)
 def shapes(rng: Generator) -> Groups:
     k, d, parts = count(rng, 2, 9), rng.choice([2, 2, 2, 3]), []
     for n in _sizes(rng, k, count(rng, 250, 8000), 40):
@@ -147,7 +210,26 @@ def shapes(rng: Generator) -> Groups:
     return parts, rng.uniform(placed.min(axis=0), placed.max(axis=0), (n_loose, d))
 
 
-@family(90)
+@family(100)
+def tiles(rng: Generator) -> Groups:
+    """Flat or sloping regions, with narrow lanes between them that few rows lie in."""
+    k, d = count(rng, 2, 8), rng.choice([2, 2, 2, 3])
+    n, centres = k * count(rng, 100, 3000 / k) * (d - 1), _centres(rng, k, d, 1)
+    rows = rng.uniform(centres.min(axis=0) - 0.5, centres.max(axis=0) + 0.5, (4 * n, d))
+    distances, nearest = KDTree(centres).query(rows, 2)
+    lane = np.diff(distances**2)[:, 0] / np.linalg.norm(
+        np.diff(centres[nearest], axis=1)[:, 0], axis=1
+    )
+    slopes = rng.normal(0, rng.uniform(0, 1), (k, d))[nearest[:, 0]]
+    height = np.exp(np.sum((rows - centres[nearest[:, 0]]) * slopes, axis=1)) / 3
+    empty = (lane < rng.uniform(1.5, 4.5) * (k / n) ** (1 / d)) | (
+        distances[:, 0] > rng.uniform(0.6, 1.5)
+    )
+    kept = rng.random(4 * n) < height * np.where(empty, rng.choice([0, 0, 0.03, 0.08]), 1)
+    return _split(rows[kept & ~empty], nearest[kept & ~empty, 0])[0], rows[kept & empty]
+
+
+@family(140)
 def concentric(rng: Generator) -> Groups:
     """Rings, shells, spiral arms or stripes, side by side all along."""
     k, kind, width, parts = count(rng, 2, 4), rng.integers(4), between(rng, 0.03, 0.17), []
@@ -166,7 +248,7 @@ def concentric(rng: Generator) -> Groups:
     return parts, None
 
 
-@family(40)
+@family(20)
 def surfaces(rng: Generator) -> Groups:
     """Boxes, poles and walls, as a scanner sees them."""
     parts, scale = [], between(rng, 0.5, 3)
@@ -179,7 +261,7 @@ def surfaces(rng: Generator) -> Groups:
     return _apart(rng, parts, 2), None
 
 
-@family(40)
+@family(25)
 def specks(rng: Generator) -> Groups:
     """A few small groups, well away from large ones."""
     d, n = count(rng, 2, 12), count(rng, 500, 3500)
@@ -191,7 +273,7 @@ def specks(rng: Generator) -> Groups:
     return _apart(rng, large + small, 6), None
 
 
-@family(25)
+@family(10)
 def unequal_widths(rng: Generator) -> Groups:
     d, n, ratio = count(rng, 1, 5), count(rng, 60, 800), between(rng, 5, 1000)
     tight = [
@@ -200,7 +282,7 @@ def unequal_widths(rng: Generator) -> Groups:
     return [*tight, rng.normal(rng.uniform(7, 12) * ratio + 30, ratio, (n, d))], None
 
 
-@family(40)
+@family(30)
 def spots(rng: Generator) -> Groups:
     """Tight groups in an even background."""
     k, d, each = count(rng, 2, 14), count(rng, 2, 4), count(rng, 40, 300)
@@ -210,7 +292,7 @@ def spots(rng: Generator) -> Groups:
     return [rng.normal(c, 1, (each, d)) for c in centres], loose
 
 
-@family(40)
+@family(55)
 def dense_in_a_field(rng: Generator) -> Groups:
     """A small, tight group inside a wide one whose columns have unlike tails."""
     d, n, m = count(rng, 3, 7), count(rng, 3000, 14_000), count(rng, 80, 400)
@@ -228,7 +310,7 @@ def dense_in_a_field(rng: Generator) -> Groups:
     ], None
 
 
-@family(60)
+@family(40)
 def many_equal(rng: Generator) -> Groups:
     k, each, d = count(rng, 15, 120), count(rng, 8, 60), count(rng, 1, 64)
     if d < 14:
@@ -238,7 +320,7 @@ def many_equal(rng: Generator) -> Groups:
     return [normalize(rng.normal(c, noise, (each, d))) for c in rng.normal(size=(k, d))], None
 
 
-@family(40)
+@family(16)
 def few_telling_columns(rng: Generator) -> Groups:
     k, d, telling = count(rng, 2, 7), count(rng, 5, 20), count(rng, 1, 3)
     centres = np.pad(_centres(rng, k, telling, rng.uniform(5.5, 9)), ((0, 0), (0, d - telling)))
@@ -246,7 +328,7 @@ def few_telling_columns(rng: Generator) -> Groups:
     return [rng.normal(c, 1, (n, d)) for c, n in zip(centres, sizes, strict=False)], None
 
 
-@family(45)
+@family(27)
 def drifting(rng: Generator) -> Groups:
     """Sources that a row of sensors sees, while all of them creep, and now and then slip."""
     k, sensors, waves, parts = count(rng, 3, 10), count(rng, 5, 10), count(rng, 2, 3), []
@@ -278,7 +360,7 @@ def tags(rng: Generator) -> Groups:
     return _split(rows[~double], labels[~double])[0], rows[double]
 
 
-@family(70)
+@family(36)
 def broad_classes(rng: Generator) -> Groups:
     """Each class is many lumps, as when subjects or batches each give several rows."""
     k, d, each, parts = count(rng, 2, 12), count(rng, 4, 40), count(rng, 8, 80), []
@@ -291,7 +373,7 @@ def broad_classes(rng: Generator) -> Groups:
     return parts, None
 
 
-@family(25)
+@family(15)
 def addresses(rng: Generator) -> Groups:
     """Towns, in which many rows have the very same place."""
     k, n, share = count(rng, 2, 8), count(rng, 200, 900), 1 / np.arange(1, count(rng, 20, 90))
@@ -301,7 +383,7 @@ def addresses(rng: Generator) -> Groups:
     ], None
 
 
-@family(20)
+@family(12)
 def one_flat_colour(rng: Generator) -> Groups:
     """Groups beside one value that many rows share."""
     d, n = count(rng, 2, 4), count(rng, 150, 900)
@@ -310,7 +392,7 @@ def one_flat_colour(rng: Generator) -> Groups:
     return [*groups, np.tile(flat, (int(n * between(rng, 1, 10)), 1))], None
 
 
-@family(30)
+@family(15)
 def topics(rng: Generator) -> Groups:
     """Unit vectors of many columns, with a decaying spectrum."""
     k, d, noise = count(rng, 2, 60), count(rng, 64, 256), rng.uniform(0.8, 1.7)
@@ -321,27 +403,27 @@ def topics(rng: Generator) -> Groups:
     ], None
 
 
-@family(5)
+@family(2)
 def crowd(rng: Generator) -> Groups:
     people, fewest = count(rng, 100, 1500), count(rng, 4, 12)
     return _split(*data.faces(people, fewest, count(rng, fewest, 40), 96, rng.integers(1 << 30)))
 
 
-@family(16)
+@family(12)
 def rare_types(rng: Generator) -> Groups:
     rare = [count(rng, 30, 400) for _ in range(count(rng, 1, 4))]
     rows, labels = data.cell_types(count(rng, 20_000, 400_000), rare, 8, rng.integers(1 << 30))
     return _split(np.abs(rows) if rng.random() < 0.5 else rows, labels)
 
 
-@family(4)
+@family(2)
 def thousands(rng: Generator) -> Groups:
     k, d = count(rng, 200, 2500), rng.choice([4, 6])
     side = k ** (1 / d) * rng.uniform(8, 14)
     return _split(*data.blobs(k * count(rng, 50, 150), k, d, side, rng.integers(1 << 30)))
 
 
-@family(150)
+@family(120)
 def one_cloud(rng: Generator) -> Groups:
     n, d, kind = (
         count(rng, 50, 14_000),
@@ -360,7 +442,17 @@ def one_cloud(rng: Generator) -> Groups:
     return [_cloud(rng, kind, n, d) if kind < 5 else others[kind - 5].astype(float)], None
 
 
-@family(30)
+@family(18)
+def one_heavy_tail(rng: Generator) -> Groups:
+    size = count(rng, 1500, 10_000), count(rng, 17, 90)
+    return [
+        rng.lognormal(0, rng.uniform(0.7, 1.2), size)
+        if rng.random() < 0.8
+        else rng.standard_t(3, size)
+    ], None
+
+
+@family(15)
 def one_wide_cloud(rng: Generator) -> Groups:
     size = count(rng, 150, 3000), count(rng, 64, 400)
     return [
@@ -368,7 +460,7 @@ def one_wide_cloud(rng: Generator) -> Groups:
     ], None
 
 
-@family(110)
+@family(140)
 def one_curved_group(rng: Generator) -> Groups:
     """A population with a derived column, or scaled to unit length, or along one curve."""
     n, d, kind = count(rng, 200, 6000), count(rng, 2, 4), rng.integers(5)

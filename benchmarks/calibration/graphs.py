@@ -4,7 +4,6 @@ import dataclasses
 import multiprocessing
 import os
 import pickle
-import time
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -40,11 +39,10 @@ class Graph:
     min_size: float
     shapes: Shapes
     classes: csr_array  # modes × labels, in rows
-    seconds: float
 
 
 def _fitted(task: Task) -> Graph:
-    given, judged, start = problem(task), [], time.perf_counter()
+    given, judged = problem(task), []
 
     def unjudged(*arguments: Any) -> jmcm.MergeTree:
         """The graph does not depend on the rule, so calibration needs no earlier one."""
@@ -60,12 +58,10 @@ def _fitted(task: Task) -> Graph:
         model = jmcm.MCM(random_state=task.seed, progress=False, **given.settings)
         model.fit(given.rows, sample_weight=given.weights)
     *arguments, order = judged[-1]
-    places, shape = (
-        (order[model._state.row_modes], given.labels),
-        (len(order), given.labels.max() + 1),
-    )
+    places = order[model._state.row_modes], given.labels
+    shape = len(order), given.labels.max() + 1
     classes = coo_array((np.ones(len(given.labels)), places), shape).tocsr()
-    return Graph(task, *arguments, classes, time.perf_counter() - start)  # type: ignore[call-arg]
+    return Graph(task, *arguments, classes)  # type: ignore[call-arg]
 
 
 def _path(task: Task) -> Path:

@@ -3,19 +3,21 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
-from benchmarks.calibration.graphs import Graph
-from jmcm.hierarchy.choice import choose_k
+from benchmarks.calibration.families import FAMILIES
+from benchmarks.calibration.graphs import Graph, graph_of
+from benchmarks.calibration.tasks import Task
 from jmcm.hierarchy.forest import Forest
-from jmcm.hierarchy.judge import Judge
+from jmcm.hierarchy.judge import Inputs, Judge
 from jmcm.hierarchy.merge import recorded
 from jmcm.hierarchy.order import by_separation
 from jmcm.hierarchy.rule import Rule
 from jmcm.hierarchy.tree import MergeTree
 
-_LABELLED = 0.3
-_MOST_LESSONS = 400  # from one task
+_LABELLED = 0.3  # of a side's rows, for its class to be known
+_REAL_WEIGHT = 1.3
 
 
 class _Witness(Judge):
@@ -35,20 +37,16 @@ class _Witness(Judge):
         known = mixes.sum(axis=2) > _LABELLED * classes.sum(axis=2)
         if not self.real:  # A group is still one when it has taken in the background.
             known |= (mixes / self.totals).max(axis=2) > _LABELLED
-        cosine = np.sum(mixes[0] * mixes[1], axis=1) / (
-            np.linalg.norm(mixes, axis=2).prod(0) + 1e-9
-        )
-        return np.where(
-            known.all(axis=0), np.clip(1.5 - 2 * cosine, 0, 1), np.nan if self.real else 0
-        )
+        lengths = np.linalg.norm(mixes, axis=2).prod(axis=0) + 1e-9
+        unlike = np.clip(1.5 - 2 * np.sum(mixes[0] * mixes[1], axis=1) / lengths, 0, 1)
+        return np.where(known.all(axis=0), unlike, np.nan if self.real else 0)
 
-    def inputs(self, links: np.ndarray, overlap: np.ndarray) -> dict[str, np.ndarray]:
+    def inputs(self, links: np.ndarray, overlap: np.ndarray) -> Inputs:
         inputs, sides = super().inputs(links, overlap), self.forest.sides[links].T
-        self.names = tuple(inputs)
-        share = self.forest.signal[sides].min(axis=0) / self.total
         rows = self.forest.observations(sides).min(axis=0)
+        self.names = [*inputs, "truth", "rows"]
         self.seen.append(
-            np.array(np.broadcast_arrays(*inputs.values(), self._truth(sides), share, rows)).T
+            np.array(np.broadcast_arrays(*inputs.values(), self._truth(sides), rows)).T
         )
         self.last_seen[links] = self.n_seen + np.arange(len(links))
         self.n_seen += len(links)
@@ -65,59 +63,45 @@ class Merged:
 
     graph: Graph
     tree: MergeTree
-    names: tuple[str, ...]
-    seen: np.ndarray  # the inputs, and then the truth and the smaller side's share and rows
+    seen: pd.DataFrame  # the inputs, the truth, and the rows on the smaller side
     merges: np.ndarray  # the row of that for each split
 
     @classmethod
-    def of(cls, graph: Graph, rule: Rule) -> "Merged":
+    def of(cls, task: Task, rule: Rule) -> "Merged":
+        graph = graph_of(task)
         forest = Forest(graph.peaks, graph.adjacency, graph.heights, graph.table, graph.sampling)
         witness = _Witness(forest, graph, rule)
         order = by_separation(forest, graph.min_size, witness)
         tree = recorded(forest, witness, order, np.zeros(len(graph.heights)), graph.min_size)
-        return cls(
-            graph, tree, witness.names, np.vstack(witness.seen), witness.last_seen[tree.saddle]
-        )
-
-    def lessons(self) -> np.ndarray:
-        """Return inputs, truths, shares, rows and whether merged: of the merges, and of other links."""
-        rng, chosen = (
-            np.random.default_rng(self.graph.task.seed),
-            self.merges[: self.tree.n_occupied - 1],
-        )
-        others = np.setdiff1d(np.flatnonzero(self.seen[:, -1] > 2), chosen)
-        others = rng.permutation(others)[: 2 * len(chosen) + 4]
-        rows = np.column_stack(
-            [
-                self.seen[np.append(chosen, others)],
-                np.arange(len(chosen) + len(others)) < len(chosen),
-            ]
-        )
-        rows = rows[np.isfinite(rows).all(axis=1)]
-        return rows.astype(np.float32)
+        seen = pd.DataFrame(np.vstack(witness.seen), columns=witness.names)
+        return cls(graph, tree, seen, witness.last_seen[tree.saddle])
 
     def ari(self, k: int) -> float:
         """Return the adjusted Rand index of a cut, over the labelled rows."""
         clusters = self.tree.cut(min(k, self.tree.n_occupied))
         members = csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
         table = members @ self.graph.classes[:, 1:]
-        both, ours, theirs, every = (
-            np.sum(n * (n - 1))
-            for n in (table.data, table.sum(axis=1), table.sum(axis=0), table.sum())
-        )
-        chance = ours * theirs / every
-        most = (ours + theirs) / 2
+        counts = table.data, table.sum(axis=1), table.sum(axis=0), table.sum()
+        both, ours, theirs, every = (np.sum(n * (n - 1)) for n in counts)
+        chance, most = ours * theirs / every, (ours + theirs) / 2
         return 1.0 if most == chance else float((both - chance) / (most - chance))
 
-    def scores(self) -> dict[str, object]:
-        k = int(np.count_nonzero(self.graph.classes[:, 1:].sum(axis=0)))
-        chosen = int(choose_k(self.tree, self.graph.shapes.refits[:0]).n_clusters[0])
-        large = slice(self.tree.n_large - 1)
-        return self.graph.task._asdict() | {
-            "k": k,
-            "chosen": chosen,
-            "at k": self.ari(k),
-            "no k": self.ari(chosen),
-            "stated": self.tree.probability[large],
-            "truth": self.seen[self.merges[large], -3],
-        }
+
+def lessons_of(task: Task, rule: Rule) -> pd.DataFrame:
+    """Return a task's merges, and twice as many other links, with the weight of each.
+
+    Merges and large sides weigh more. The powers keep a task of many links, or a family of many
+    tasks, from drowning the rest.
+    """
+    merged = Merged.of(task, rule)
+    made = merged.merges[: merged.tree.n_occupied - 1]
+    others = np.setdiff1d(np.flatnonzero(merged.seen["rows"] > 2), made)
+    others = np.random.default_rng(task.seed).permutation(others)[: 2 * len(made) + 4]
+    links = merged.seen.iloc[np.append(made, others)].dropna()
+    weights = np.exp(0.4 * links["small_share"]) * np.minimum(links.pop("rows") / 10, 1)
+    weights *= 1 + 4 * links.index.isin(made)
+    real = task.kind != "family"
+    worth = _REAL_WEIGHT if real else (60 / FAMILIES[task.name][1]) ** 0.4
+    return links.assign(weight=worth * weights / (weights.sum() + 1e-9) ** 0.8, real=real).astype(
+        "f4"
+    )

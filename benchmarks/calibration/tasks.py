@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import cases, data
 from benchmarks.calibration.families import FAMILIES, between, count
 
-_PARTS = 8  # of each real set
+_PARTS = 6  # of each real set
 
 
 class Task(NamedTuple):

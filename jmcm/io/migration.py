@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jmcm.hierarchy.forest import separation
 from jmcm.hierarchy.losses import LossTable
-from jmcm.hierarchy.order import separation
 
 _RENAMED = {"bandwidth_unit": "working_length", "summary/unit_weight": "summary/row_weight"}
 _CERTAINTY_OF_VERSION_2 = 0.9

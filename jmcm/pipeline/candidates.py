@@ -37,15 +37,15 @@ def _mapped(
     found = map_mixture(fit.mixture, fit.shared, grown.summary, context, grown.evidence, report)
     # The summary cannot confirm a mixture that has outgrown it.
     outgrown = search.cut_short or fit.n_components * FINEST_SHARE > 2
-    if outgrown and (k is None or fit.n_components > MOST_REFINED):
-        return fit, found, {fit: len(found.graph.modes)}
-    summary = search.summary if k is None else grown.summary
-    starts = [Start.of(fit, found, summary, context)]
     # Growth is too dear to repeat, and the starts of climbed rows share the climb.
-    rivalled = fit is search.best and not (summary.climbed or context.settings.papers_mixture)
-    if (rivalled or k is None) and starts[0].tree.n_large > 1:
-        starts += other_starts(starts[0], search, context, report)
-        starts = typical_first(starts, summary) if rivalled else starts
+    alone = search.summary.climbed or context.settings.papers_mixture
+    rivalled = fit is search.best and not alone
+    if (outgrown and fit.n_components > MOST_REFINED) or (k is None and (outgrown or not rivalled)):
+        return fit, found, {fit: len(found.graph.modes)}
+    summary = grown.summary
+    starts = [Start.of(fit, found, summary, context)]
+    if rivalled and starts[0].tree.n_large > 1:
+        starts = typical_first(starts + other_starts(starts[0], search, context, report), summary)
     final, n_modes = refined(with_refits(starts, summary), search, summary, context, report)
     return final.fit, final.found, n_modes
 

@@ -70,7 +70,7 @@ class MixtureMap:
     @property
     def shapes(self) -> Shapes:
         local = self.mixture.scaled().as_local().take(slice(None))
-        return Shapes(local, self.component_modes, self.refits, bool(self.climbed))
+        return Shapes(local, self.component_modes, bool(self.climbed))
 
 
 def _warn_of_unconfirmed_modes() -> None:

@@ -4,8 +4,7 @@ import numpy as np
 
 from jmcm.coordinates.chance import columns_depend
 from jmcm.coordinates.choice import AUTO_DIMENSIONS
-from jmcm.coordinates.embedding import Embedding
-from jmcm.coordinates.reduction import Scores, directions
+from jmcm.coordinates.reduction import Scores
 from jmcm.pipeline.anchors import (
     Embedded,
     Reduced,

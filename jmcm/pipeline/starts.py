@@ -9,6 +9,7 @@ from jmcm.density.candidate import Candidate
 from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.stability import most_typical, refits_of
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.mixtures.sizes import Sizes
 from jmcm.pipeline.exploration import Exploration
 from jmcm.pipeline.mapping import MixtureMap, map_mixture, tally_summary, tree_of
 from jmcm.pipeline.settings import FitContext
@@ -39,6 +40,7 @@ class Start:
 def other_starts(
     first: Start, search: Exploration, context: FitContext, report: Report
 ) -> list[Start]:
+    assert isinstance(search.path, Sizes)
     fits, starts = search.path.refits(search.best), []
     for done, fit in enumerate(fits):
         report(done / len(fits), "other starts")

@@ -1,6 +1,5 @@
 """The fitted probability that decides the merges."""
 
-import numpy as np
 import pytest
 
 import jmcm
