@@ -121,7 +121,7 @@ def _split(rows: np.ndarray, labels: np.ndarray) -> Groups:
     return np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1), None
 
 
-@family(70)
+@family(50)
 def blobs(rng: Generator) -> Groups:
     k, d, kind = count(rng, 2, 30), count(rng, 1, 24), rng.choice([0, 0, 0, 1, 2, 3, 4])
     centres, uneven = _centres(rng, k, d, between(rng, 4.5, 14)), rng.uniform(0, 0.9)
@@ -248,7 +248,7 @@ def concentric(rng: Generator) -> Groups:
     return parts, None
 
 
-@family(20)
+@family(16)
 def surfaces(rng: Generator) -> Groups:
     """Boxes, poles and walls, as a scanner sees them."""
     parts, scale = [], between(rng, 0.5, 3)
@@ -409,11 +409,30 @@ def crowd(rng: Generator) -> Groups:
     return _split(*data.faces(people, fewest, count(rng, fewest, 40), 96, rng.integers(1 << 30)))
 
 
-@family(12)
+@family(8)
 def rare_types(rng: Generator) -> Groups:
     rare = [count(rng, 30, 400) for _ in range(count(rng, 1, 4))]
     rows, labels = data.cell_types(count(rng, 20_000, 400_000), rare, 8, rng.integers(1 << 30))
     return _split(np.abs(rows) if rng.random() < 0.5 else rows, labels)
+
+
+@family(24)
+def rare_among_stained(rng: Generator) -> Groups:
+    """Small, tight types just clear of large ones, which are skewed and lumpy as in cytometry."""
+    k, d, parts = count(rng, 3, 6), count(rng, 5, 10), []
+    for n in _sizes(rng, k, count(rng, 20_000, 300_000)):
+        stained = rng.random((n, d)) < rng.choice([0.002, 0.998, 0.4], d, p=[0.55, 0.35, 0.1])
+        logs = np.where(stained, rng.uniform(3.5, 6, d), rng.uniform(-1, 1.5, d))
+        counts = rng.lognormal(logs, np.where(stained, rng.uniform(0.3, 0.9, d), 1))
+        parts.append(np.arcsinh(np.maximum(counts - rng.random((n, d)), 0) / 5))
+    places = np.where(rng.random((200, d)) < 0.5, 0.5, rng.uniform(2, 6, (200, d)))
+    room = KDTree(np.vstack(parts)).query(places, [10])[0][:, 0]
+    places = places[np.argsort(np.abs(room - rng.uniform(1.4, 2.6)))[: count(rng, 1, 4)]]
+    sizes = (count(rng, 40, 400) for _ in places)
+    rare = [
+        rng.normal(c, rng.uniform(0.25, 0.45), (n, d)) for c, n in zip(places, sizes, strict=True)
+    ]
+    return parts + [np.abs(rows) for rows in rare], None
 
 
 @family(2)
@@ -440,6 +459,12 @@ def one_cloud(rng: Generator) -> Groups:
     if kind == 6 and d < 8:  # the zeros of a few rectified columns are groups of their own
         kind = 0
     return [_cloud(rng, kind, n, d) if kind < 5 else others[kind - 5].astype(float)], None
+
+
+@family(30)
+def one_plateau(rng: Generator) -> Groups:
+    n, d = count(rng, 2500, 25_000), rng.choice([1, 2, 2, 2, 3])
+    return [_cloud(rng, rng.choice([3, 3, 4]), n, d)], None
 
 
 @family(18)

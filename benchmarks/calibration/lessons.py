@@ -15,9 +15,10 @@ from jmcm.hierarchy.merge import recorded
 from jmcm.hierarchy.order import by_separation
 from jmcm.hierarchy.rule import Rule
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.summary.summary import FINEST_SHARE
 
 _LABELLED = 0.3  # of a side's rows, for its class to be known
-_REAL_WEIGHT = 1.3
+_REAL_WEIGHT, _RARE_WEIGHT = 1.3, 2
 
 
 class _Witness(Judge):
@@ -98,7 +99,11 @@ def lessons_of(task: Task, rule: Rule) -> pd.DataFrame:
     others = np.setdiff1d(np.flatnonzero(merged.seen["rows"] > 2), made)
     others = np.random.default_rng(task.seed).permutation(others)[: 2 * len(made) + 4]
     links = merged.seen.iloc[np.append(made, others)].dropna()
-    weights = np.exp(0.4 * links["small_share"]) * np.minimum(links.pop("rows") / 10, 1)
+    rows = links.pop("rows")
+    shares = np.exp(links["small_share"])
+    weights = shares**0.4 * np.minimum(rows / 10, 1)
+    # To lose a rare group is worse than to give a small cluster too many.
+    weights *= 1 + _RARE_WEIGHT * links["truth"] * ((shares < FINEST_SHARE) & (rows > 25))
     weights *= 1 + 4 * links.index.isin(made)
     real = task.kind != "family"
     worth = _REAL_WEIGHT if real else (60 / FAMILIES[task.name][1]) ** 0.4

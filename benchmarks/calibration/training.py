@@ -19,7 +19,7 @@ _HIDDEN, _BATCH = (24, 16), 256
 _JITTER = 0.45
 
 
-def train(lessons: pd.DataFrame, networks: int = 4, steps: int = 20_000, seed: int = 0) -> Rule:
+def train(lessons: pd.DataFrame, networks: int = 4, steps: int = 40_000, seed: int = 0) -> Rule:
     """One network's scores vary with its start, so the rule averages several."""
     rng, inputs = np.random.default_rng(seed), lessons.drop(columns=["truth", "weight", "real"])
     bounds = np.quantile(inputs, [0.002, 0.998], axis=0).astype(np.float32)

@@ -82,13 +82,15 @@ class Judge:
         small, signal = sides[0], forest.signal[sides] + 1e-12 * self.total
         squares, along, spreads = self._line(sides)
         shares, peaks = np.log(signal / self.total), np.arcsinh(forest.peak[sides] - level)
-        unseen = 0.1 / (forest.observations(small) + 1)  # so that a count of none has a logarithm
+        observations = forest.observations(small) + 1
+        unseen = 0.1 / observations  # so that a count of none has a logarithm
         return self.whole | {
             "overlap": np.log(overlap / signal[0] + unseen),
             "gap": np.log(squares / (along[0] + along[1])),
             "distance": np.log(squares / self.spread),
             "local_elongation": self.local["local_elongation"][links],
             "missing": self.local["missing"][links],
+            "small_observations": np.log(np.minimum(observations, 1000)),
             "small_share": shares[0],
             "large_share": shares[1],
             "small_peak": peaks[0],

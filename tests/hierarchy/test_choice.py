@@ -106,14 +106,14 @@ def test_auto_leaves_clean_groups_alone(centres):
 
 
 def test_one_unlikely_split_among_hundreds_does_not_end_the_count():
-    probability = np.linspace(0.999, 0.4, 500)
+    probability = np.linspace(0.999, 0.6, 500)
     probability[[100, 300]] = 0.2, 0.01
     assert choose_k(tree_with(probability), np.empty(0)).n_clusters[0] == 501
 
 
-def test_the_cut_is_at_a_third_and_the_finest_at_a_tenth():
-    support = choose_k(tree_with([0.99, 0.34, 0.32, 0.11, 0.09]), np.empty(0))
+def test_the_cut_is_at_a_half_and_the_finest_at_a_tenth():
+    support = choose_k(tree_with([0.99, 0.51, 0.49, 0.11, 0.09]), np.empty(0))
     assert (
         support.n_clusters.tolist() == [3, 5] and 0 < support.support[1] < support.support[0] == 1
     )
-    assert choose_k(tree_with([0.32, 0.2]), np.empty(0)).n_clusters.tolist() == [1]
+    assert choose_k(tree_with([0.49, 0.2]), np.empty(0)).n_clusters.tolist() == [1]

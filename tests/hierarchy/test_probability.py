@@ -24,7 +24,7 @@ def test_the_probability_comes_first_and_makes_the_cut(circles):
     est = circles[2]
     table = est.merge_table()
     assert table.columns[3] == "probability" and table["probability"].between(0, 1).all()
-    assert table["probability"][:2].min() > 1 / 3 > table["probability"][2]
+    assert table["probability"][:2].min() > 0.5 > table["probability"][2]
     assert f"groups is {table['probability'][1]:.2f} for the last split made" in est.explain_k()
 
 
@@ -46,4 +46,4 @@ def test_the_papers_order_needs_the_rule_only_to_choose_k(monkeypatch):
 def test_the_rule_is_small_and_its_inputs_are_documented():
     method = (ROOT / "docs/method.md").read_text()
     names = {name.removeprefix("small_").removeprefix("large_") for name in calibrated().names}
-    assert RULE_FILE.stat().st_size < 8000 and all(f"`{name}`" in method for name in names)
+    assert RULE_FILE.stat().st_size < 10_000 and all(f"`{name}`" in method for name in names)

@@ -53,6 +53,7 @@ def test_a_file_of_every_format_version_opens(version):
     np.testing.assert_allclose(est.score_samples(rows), expected["score_samples"], atol=1e-3)
     np.testing.assert_allclose(est.linkage_, expected["linkage"])
     np.testing.assert_allclose(est.modes_, expected["modes"])
+    np.testing.assert_allclose(est.tree_.probability, expected.get("probability", np.nan))
 
 
 @pytest.mark.parametrize(
