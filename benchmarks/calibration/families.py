@@ -303,7 +303,7 @@ def dense_in_a_field(rng: Generator) -> Groups:
     )
     field = np.choose(rng.integers(3, size=d), columns)
     widths, centre = between(rng, 0.03, 0.1) * rng.uniform(0.5, 1.5, d), np.median(field, axis=0)
-    group = centre + rng.normal(0, 0.5, d) + widths * _cloud(rng, rng.integers(2), m, d)
+    group = centre + rng.normal(0, 0.5, d) + widths * _cloud(rng, int(rng.integers(2)), m, d)
     errors = rng.uniform(0, 0.06) * (rng.random(d) < 0.6)
     return [
         rng.normal(g, errors * rng.lognormal(0, 0.7, (len(g), 1))) for g in (field, group)
@@ -406,13 +406,15 @@ def topics(rng: Generator) -> Groups:
 @family(2)
 def crowd(rng: Generator) -> Groups:
     people, fewest = count(rng, 100, 1500), count(rng, 4, 12)
-    return _split(*data.faces(people, fewest, count(rng, fewest, 40), 96, rng.integers(1 << 30)))
+    return _split(
+        *data.faces(people, fewest, count(rng, fewest, 40), 96, int(rng.integers(1 << 30)))
+    )
 
 
 @family(8)
 def rare_types(rng: Generator) -> Groups:
     rare = [count(rng, 30, 400) for _ in range(count(rng, 1, 4))]
-    rows, labels = data.cell_types(count(rng, 20_000, 400_000), rare, 8, rng.integers(1 << 30))
+    rows, labels = data.cell_types(count(rng, 20_000, 400_000), rare, 8, int(rng.integers(1 << 30)))
     return _split(np.abs(rows) if rng.random() < 0.5 else rows, labels)
 
 
@@ -439,7 +441,7 @@ def rare_among_stained(rng: Generator) -> Groups:
 def thousands(rng: Generator) -> Groups:
     k, d = count(rng, 200, 2500), rng.choice([4, 6])
     side = k ** (1 / d) * rng.uniform(8, 14)
-    return _split(*data.blobs(k * count(rng, 50, 150), k, d, side, rng.integers(1 << 30)))
+    return _split(*data.blobs(k * count(rng, 50, 150), k, d, side, int(rng.integers(1 << 30))))
 
 
 @family(120)
@@ -447,7 +449,7 @@ def one_cloud(rng: Generator) -> Groups:
     n, d, kind = (
         count(rng, 50, 14_000),
         count(rng, 1, 64 if rng.random() < 0.4 else 5),
-        rng.integers(9),
+        int(rng.integers(9)),
     )
     z = rng.normal(size=(n, d))
     others = (
@@ -481,7 +483,7 @@ def one_heavy_tail(rng: Generator) -> Groups:
 def one_wide_cloud(rng: Generator) -> Groups:
     size = count(rng, 150, 3000), count(rng, 64, 400)
     return [
-        data.cloud(rng.choice(data.CLOUDS), *size, rng.random() < 0.6, rng.integers(1 << 30))
+        data.cloud(rng.choice(data.CLOUDS), *size, rng.random() < 0.6, int(rng.integers(1 << 30)))
     ], None
 
 

@@ -48,7 +48,7 @@ def _fitted(task: Task) -> Graph:
         """The graph does not depend on the rule, so calibration needs no earlier one."""
         tree = merge_modes(*arguments[:7])
         if arguments[7] is not None:
-            judged.append((*arguments[:6], arguments[7], tree.order))
+            judged.append(((*arguments[:6], arguments[7]), tree.order))
         return dataclasses.replace(tree, probability=np.zeros(len(tree.parent)))
 
     with (
@@ -57,7 +57,7 @@ def _fitted(task: Task) -> Graph:
     ):
         model = jmcm.MCM(random_state=task.seed, progress=False, **given.settings)
         model.fit(given.rows, sample_weight=given.weights)
-    *arguments, order = judged[-1]
+    arguments, order = judged[-1]
     places = order[model._state.row_modes], given.labels
     shape = len(order), given.labels.max() + 1
     classes = coo_array((np.ones(len(given.labels)), places), shape).tocsr()

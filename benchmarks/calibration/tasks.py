@@ -44,7 +44,7 @@ def _as_recorded(rng: np.random.Generator, rows: np.ndarray, labels: np.ndarray)
     """Give some tasks survey weights, repeated rows, or the paper's mixture."""
     draw, (n, d) = rng.random(), rows.shape
     if draw < 0.06 and n < 8000:
-        return Problem(rows, labels, rng.lognormal(3, rng.uniform(0.5, 1.3), n))
+        return Problem(rows, labels, np.exp(rng.normal(3, rng.uniform(0.5, 1.3), size=(n,))))
     if draw < 0.12 and n < 8000:
         copies = rng.geometric(rng.uniform(0.25, 0.7), n)
         return Problem(rows.repeat(copies, axis=0), labels.repeat(copies))

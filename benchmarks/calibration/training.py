@@ -49,7 +49,7 @@ def train(lessons: pd.DataFrame, networks: int = 4, steps: int = 40_000, seed: i
     draws = rng.multinomial(steps * networks * _BATCH, weights / weights.sum())
     batches = rng.permutation(np.arange(len(draws), dtype=np.int32).repeat(draws))
     carry = start, optimizer.init(start)
-    layers = jax.lax.scan(step, carry, batches.reshape(steps, networks, -1))[0][0]
+    layers = jax.lax.scan(step, carry, jnp.reshape(batches, (steps, networks, -1)))[0][0]
     return Rule(names, bounds, tuple(np.asarray(each, np.float16).astype(float) for each in layers))
 
 

@@ -62,7 +62,7 @@ def by_separation(
         first, second = sides = forest.sides[links].T
         prominence = np.maximum(forest.peak[sides].min(axis=0) - forest.level[links], 0)
         counts = forest.counts(sides)
-        scores = separation(*counts, prominence, overlap / forest.observation_weight)
+        scores = separation(counts[0], counts[1], prominence, overlap / forest.observation_weight)
         tier = tiers(forest.size[sides].min(axis=0), min_size)
         large = tier == 2
         if kept is not None:
