@@ -9,6 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 from scipy.spatial import KDTree
+from sklearn.decomposition import TruncatedSVD
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import normalize
 
 from benchmarks import data
@@ -83,6 +85,13 @@ def _cloud(rng: Generator, kind: int, n: int, d: int) -> np.ndarray:
     )[kind]
 
 
+def _box(rng: Generator, n: int) -> np.ndarray:
+    """Draw from the faces of the unit cube."""
+    rows = rng.random((n, 3))
+    rows[np.arange(n), rng.integers(3, size=n)] = rng.integers(2, size=n)
+    return rows
+
+
 def _curve(rng: Generator, n: int, d: int) -> np.ndarray:
     """Draw from a segment, an arc, a ring, a wave or a zigzag, about two long."""
     t, kind = rng.uniform(-1, 1, n), rng.integers(5)
@@ -146,20 +155,47 @@ def touching(rng: Generator) -> Groups:
 
 @family(110)
 def small_table(rng: Generator) -> Groups:
-    """Up to a few hundred rows. The smallest groups are a handful, and lie further out."""
-    k, d = count(rng, 2, 6), count(rng, 1, 6)
+    k, d = count(rng, 2, 7), count(rng, 1, 6)
     centres, kind = _packed(rng, k, d) * rng.uniform(2.8, 6), rng.choice([0, 0, 0, 2, 3])
-    parts = [
-        c
-        + _cloud(rng, kind, n, d)
-        * np.exp(-0.4 * rng.random(d) - 0.5 * rng.random())
-        @ _turn(rng, d)
-        for c, n in zip(centres, _sizes(rng, k, count(rng, 60, 450)), strict=False)
+    widths = np.exp(-0.4 * rng.random((k, d)) - 0.5 * rng.random((k, 1)))
+    return [
+        c + _cloud(rng, kind, n, d) * width @ _turn(rng, d)
+        for c, width, n in zip(centres, widths, _sizes(rng, k, count(rng, 60, 450)), strict=False)
+    ], None
+
+
+@family(60)
+def handfuls(rng: Generator) -> Groups:
+    """A small sample, with a few rows together far out."""
+    d, n = count(rng, 1, 4), count(rng, 50, 300)
+    body = rng.normal(rng.choice([0, rng.uniform(0, 2.5)], (n, 1)), 1, (n, d))
+    far = [rng.normal(0, 0.4, (count(rng, 3, 10), d)) for _ in range(count(rng, 1, 2))]
+    return _apart(rng, [body, *far], 2.5), None
+
+
+@family(70)
+def species(rng: Generator) -> Groups:
+    """Measurements that rise together with size, in which the two sexes differ."""
+    k, d, sexes = count(rng, 2, 4), count(rng, 3, 8), rng.uniform(0, 2.5)
+    centres = _packed(rng, k, d) * rng.uniform(3.2, 5.5)
+    centres[-1] *= between(rng, 1, 2.5)
+    return [
+        rng.normal(c + rng.normal(sexes * rng.choice([-0.5, 0.5], (n, 1)), 0.6) / np.sqrt(d))
+        for c, n in zip(centres, _sizes(rng, k, count(rng, 130, 700), 40), strict=False)
+    ], None
+
+
+@family(60)
+def segments(rng: Generator) -> Groups:
+    """A few hundred rows: a dense core, and thinner groups round it."""
+    k, n = count(rng, 3, 6), count(rng, 18, 60)
+    places = rng.uniform(4, 6) * np.exp(2j * np.pi * (np.arange(k) + rng.random()) / k)
+    outer = [
+        [z.real, z.imag]
+        + _cloud(rng, rng.choice([0, 2, 3]), count(rng, n, 2 * n), 2) * rng.uniform(0.6, 1.2, 2)
+        for z in places
     ]
-    if rng.random() < 0.4:
-        handfuls = [rng.normal(0, 0.4, (count(rng, 3, 10), d)) for _ in range(count(rng, 1, 2))]
-        parts += _apart(rng, [np.vstack(parts), *handfuls], 3.5)[1:]
-    return parts, None
+    return [0.6 * _cloud(rng, rng.choice([0, 3]), 3 * n, 2), *outer], None
 
 
 @family(30)
@@ -248,6 +284,41 @@ def concentric(rng: Generator) -> Groups:
     return parts, None
 
 
+@family(70)
+def spirals(rng: Generator) -> Groups:
+    """Arms whose rows are evenly spaced, or thin out towards the ends."""
+    k, n, power = rng.choice([2, 2, 2, 3]), count(rng, 200, 600), rng.choice([0.5, 0.5, 0.5, 0.8])
+    t = np.linspace(0.02, 1, n)
+    turns, width = rng.uniform(6, 11) * t**power, between(rng, 0.04, 0.15)
+    arms = [turns * np.exp(1j * (turns + 2 * np.pi * arm / k)) for arm in range(k)]
+    return [rng.normal(np.column_stack([z.real, z.imag]), width) for z in arms], None
+
+
+@family(50)
+def littered_shapes(rng: Generator) -> Groups:
+    """Thick, evenly filled shapes that nearly touch, under specks and a scratch."""
+    parts = []
+    for n in _sizes(rng, count(rng, 3, 8), count(rng, 3000, 8000), 200):
+        spine = _curve(rng, n, 2) * rng.choice([0, 1, 1]) * rng.uniform(0.5, 1)
+        parts.append(spine + _cloud(rng, rng.choice([3, 4]), n, 2) * rng.uniform(0.06, 0.16))
+    placed = np.vstack(parts := _apart(rng, parts, rng.uniform(0.04, 0.09)))
+    low, high, n = placed.min(axis=0), placed.max(axis=0), len(placed)
+    scratch = rng.normal(_curve(rng, int(n * rng.uniform(0, 0.05)), 2), 0.005)
+    loose = rng.uniform(low, high, (int(n * rng.uniform(0.03, 0.15)), 2))
+    return parts, np.vstack([loose, (low + high + scratch * (high - low)) / 2])
+
+
+@family(24)
+def street(rng: Generator) -> Groups:
+    """A row of thin poles, between boxes and a long wall."""
+    shapes = [([0, 12, 0], [rng.uniform(15, 40), 0, 4], count(rng, 500, 2000))]
+    for place in np.cumsum(rng.uniform(3, 10, count(rng, 2, 6))):
+        shapes.append(([place, rng.uniform(5, 9), 0], [0.2, 0.2, 4], count(rng, 50, 160)))
+    for place in np.cumsum(rng.uniform(6, 10, count(rng, 1, 4))):
+        shapes.append(([place - 6, 0, 0], [4, 2, 1.5], count(rng, 150, 600)))
+    return [rng.normal(at + _box(rng, n) * size, 0.02) for at, size, n in shapes], None
+
+
 @family(16)
 def surfaces(rng: Generator) -> Groups:
     """Boxes, poles and walls, as a scanner sees them."""
@@ -255,9 +326,7 @@ def surfaces(rng: Generator) -> Groups:
     for kind in rng.choice(3, count(rng, 3, 10), p=[0.45, 0.4, 0.15]):
         size = ([4, 2, 1.5], [0.2, 0.2, 4], [20, 0.1, 4])[kind] * rng.uniform(0.7, 1.4, 3)
         n = int(scale * (350, 90, 1300)[kind] * between(rng, 0.6, 1.6))
-        rows = rng.random((n, 3))
-        rows[np.arange(n), rng.integers(3, size=n)] = rng.integers(2, size=n)
-        parts.append(rng.normal((rows - 0.5) * size, 0.02))
+        parts.append(rng.normal((_box(rng, n) - 0.5) * size, 0.02))
     return _apart(rng, parts, 2), None
 
 
@@ -401,6 +470,17 @@ def topics(rng: Generator) -> Groups:
         normalize((0.6 + rng.normal(size=d) + noise * rng.normal(size=(n, d))) * spectrum)
         for n in _sizes(rng, k, count(rng, 500, 4000), 20)
     ], None
+
+
+@family(16)
+def documents(rng: Generator) -> Groups:
+    """More topics than a climb has axes, so that some come close."""
+    k, seed = count(rng, 18, 60), int(rng.integers(1 << 30))
+    counts, labels = data.word_counts(count(rng, 2500, 8000), 20_000, k, seed)
+    reduction = TruncatedSVD(100, n_iter=2, random_state=0)
+    return _split(
+        normalize(reduction.fit_transform(TfidfTransformer().fit_transform(counts))), labels
+    )
 
 
 @family(2)

@@ -1,11 +1,11 @@
 """What the rule is told of two neighbouring clusters. docs/method.md defines each input."""
 
 import dataclasses
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jmcm.density.local import LocalMixture
 from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.rule import Rule
 from jmcm.periodic import wrapped
@@ -13,11 +13,24 @@ from jmcm.periodic import wrapped
 Inputs = dict[str, np.ndarray | float]
 
 
+class Components(Protocol):
+    """A Gaussian mixture, in NumPy."""
+
+    @property
+    def log_weights(self) -> Any: ...
+    @property
+    def centres(self) -> Any: ...
+    @property
+    def covariances(self) -> Any: ...
+    @property
+    def periods(self) -> Any: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class Shapes:
     """The components that make up each mode."""
 
-    mixture: LocalMixture
+    mixture: Components
     component_modes: Int[np.ndarray, " l"]
     climbed: bool
 
@@ -96,6 +109,7 @@ class Judge:
             "small_peak": peaks[0],
             "large_peak": peaks[1],
             "small_floor": np.arcsinh(self.floor[small] - level),
+            "large_floor": np.arcsinh(self.floor[sides[1]] - level),
             "small_border": np.log(np.maximum(self.border[small], 0) / signal[0] + unseen),
             "small_extent": np.log(spreads[0] / self.spread),
             "small_lumpiness": np.log(spreads[0] / (self.grain[small] + 1e-30)),
