@@ -168,7 +168,7 @@ def small_table(rng: Generator) -> Groups:
 def handfuls(rng: Generator) -> Groups:
     """A small sample, with a few rows together far out."""
     d, n = count(rng, 1, 4), count(rng, 50, 300)
-    body = rng.normal(rng.choice([0, rng.uniform(0, 2.5)], (n, 1)), 1, (n, d))
+    body = rng.normal(rng.choice([0, rng.uniform(0, 2.5 / np.sqrt(d))], (n, 1)), 1, (n, d))
     far = [rng.normal(0, 0.4, (count(rng, 3, 10), d)) for _ in range(count(rng, 1, 2))]
     return _apart(rng, [body, *far], 2.5), None
 
@@ -185,11 +185,11 @@ def species(rng: Generator) -> Groups:
     ], None
 
 
-@family(60)
+@family(120)
 def segments(rng: Generator) -> Groups:
     """A few hundred rows: a dense core, and thinner groups round it."""
-    k, n = count(rng, 3, 6), count(rng, 18, 60)
-    places = rng.uniform(4, 6) * np.exp(2j * np.pi * (np.arange(k) + rng.random()) / k)
+    k, n = count(rng, 3, 6), count(rng, 16, 45)
+    places = rng.uniform(3.6, 5.5) * np.exp(2j * np.pi * (np.arange(k) + rng.random()) / k)
     outer = [
         [z.real, z.imag]
         + _cloud(rng, rng.choice([0, 2, 3]), count(rng, n, 2 * n), 2) * rng.uniform(0.6, 1.2, 2)
@@ -284,7 +284,18 @@ def concentric(rng: Generator) -> Groups:
     return parts, None
 
 
-@family(70)
+@family(120)
+def thin_rings(rng: Generator) -> Groups:
+    """So few rows that chance leaves gaps in the outer ring."""
+    k, inner, width = count(rng, 2, 3), rng.uniform(0.5, 1.2), rng.uniform(0.07, 0.15)
+    each, parts = count(rng, 100, 260), []
+    for radius in inner + np.arange(k):
+        angles = rng.uniform(0, 2 * np.pi, int(each * radius ** rng.uniform(0, 0.6)))
+        parts.append(rng.normal(radius * np.column_stack([np.cos(angles), np.sin(angles)]), width))
+    return parts, None
+
+
+@family(120)
 def spirals(rng: Generator) -> Groups:
     """Arms whose rows are evenly spaced, or thin out towards the ends."""
     k, n, power = rng.choice([2, 2, 2, 3]), count(rng, 200, 600), rng.choice([0.5, 0.5, 0.5, 0.8])
@@ -294,7 +305,7 @@ def spirals(rng: Generator) -> Groups:
     return [rng.normal(np.column_stack([z.real, z.imag]), width) for z in arms], None
 
 
-@family(50)
+@family(80)
 def littered_shapes(rng: Generator) -> Groups:
     """Thick, evenly filled shapes that nearly touch, under specks and a scratch."""
     parts = []
@@ -330,16 +341,26 @@ def surfaces(rng: Generator) -> Groups:
     return _apart(rng, parts, 2), None
 
 
-@family(25)
+@family(60)
 def specks(rng: Generator) -> Groups:
     """A few small groups, well away from large ones."""
-    d, n = count(rng, 2, 12), count(rng, 500, 3500)
+    d, n = count(rng, 2, 12) if rng.random() < 0.5 else 2, count(rng, 500, 3500)
     large = [
         rng.normal(25 * _curve(rng, n, d)) if rng.random() < 0.5 else _cloud(rng, 0, n, d)
         for _ in range(count(rng, 1, 2))
     ]
-    small = [rng.normal(size=(count(rng, 12, 60), d)) for _ in range(count(rng, 1, 4))]
-    return _apart(rng, large + small, 6), None
+    small = [rng.normal(size=(count(rng, 10, 50), d)) for _ in range(count(rng, 1, 4))]
+    return _apart(rng, large + small, between(rng, 2.5, 6)), None
+
+
+@family(50)
+def bunches(rng: Generator) -> Groups:
+    """Plainly parted groups, in bunches that lie far apart and often in a row."""
+    d, each, gap = count(rng, 1, 4), count(rng, 50, 400), rng.uniform(6, 11)
+    line = np.eye(d) if rng.random() < 0.4 else np.eye(d)[:1]
+    places = _centres(rng, count(rng, 2, 4), len(line), gap * between(rng, 4, 12))
+    centres = [(place + _packed(rng, count(rng, 2, 3), len(line)) * gap) @ line for place in places]
+    return [rng.normal(c, 1, (each, d)) for c in np.vstack(centres)], None
 
 
 @family(10)
@@ -472,7 +493,7 @@ def topics(rng: Generator) -> Groups:
     ], None
 
 
-@family(16)
+@family(28)
 def documents(rng: Generator) -> Groups:
     """More topics than a climb has axes, so that some come close."""
     k, seed = count(rng, 18, 60), int(rng.integers(1 << 30))
@@ -502,14 +523,14 @@ def rare_types(rng: Generator) -> Groups:
 def rare_among_stained(rng: Generator) -> Groups:
     """Small, tight types just clear of large ones, which are skewed and lumpy as in cytometry."""
     k, d, parts = count(rng, 3, 6), count(rng, 5, 10), []
-    for n in _sizes(rng, k, count(rng, 20_000, 300_000)):
+    for n in _sizes(rng, k, count(rng, 30_000, 600_000)):
         stained = rng.random((n, d)) < rng.choice([0.002, 0.998, 0.4], d, p=[0.55, 0.35, 0.1])
         logs = np.where(stained, rng.uniform(3.5, 6, d), rng.uniform(-1, 1.5, d))
         counts = rng.lognormal(logs, np.where(stained, rng.uniform(0.3, 0.9, d), 1))
         parts.append(np.arcsinh(np.maximum(counts - rng.random((n, d)), 0) / 5))
     places = np.where(rng.random((200, d)) < 0.5, 0.5, rng.uniform(2, 6, (200, d)))
     room = KDTree(np.vstack(parts)).query(places, [10])[0][:, 0]
-    places = places[np.argsort(np.abs(room - rng.uniform(1.4, 2.6)))[: count(rng, 1, 4)]]
+    places = places[np.argsort(np.abs(room - rng.uniform(1.2, 2.2)))[: count(rng, 4, 12)]]
     sizes = (count(rng, 40, 400) for _ in places)
     rare = [
         rng.normal(c, rng.uniform(0.25, 0.45), (n, d)) for c, n in zip(places, sizes, strict=True)

@@ -36,7 +36,9 @@ class _Witness(Judge):
         classes = self.classes[sides]
         mixes = classes[..., 1:]
         known = mixes.sum(axis=2) > _LABELLED * classes.sum(axis=2)
-        if not self.real:  # A group is still one when it has taken in the background.
+        if not self.real:
+            # Strays from many groups are none, and a group that has taken in noise is still one.
+            known &= mixes.max(axis=2) > 2 * _LABELLED * mixes.sum(axis=2)
             known |= (mixes / self.totals).max(axis=2) > _LABELLED
         lengths = np.linalg.norm(mixes, axis=2).prod(axis=0) + 1e-9
         unlike = np.clip(1.5 - 2 * np.sum(mixes[0] * mixes[1], axis=1) / lengths, 0, 1)
@@ -53,8 +55,8 @@ class _Witness(Judge):
         self.n_seen += len(links)
         return inputs
 
-    def absorb(self, child: int, parent: int, level: float, overlap: float) -> None:
-        super().absorb(child, parent, level, overlap)
+    def absorb(self, child: int, parent: int, level: float) -> None:
+        super().absorb(child, parent, level)
         self.classes[parent] += self.classes[child]
 
 

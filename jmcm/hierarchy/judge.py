@@ -42,7 +42,6 @@ class Judge:
         self.forest, self.rule, self.periods = forest, rule, shapes.mixture.periods
         self.latest = np.zeros(len(forest.level))  # the log-odds that each link last got
         self.floor, self.total = forest.peak.copy(), forest.signal.sum()
-        self.border = np.bincount(forest.sides.ravel(), forest.shared.repeat(2), len(forest.size))
         self._pool_components(shapes)
         away = wrapped(self.centre - self.centre[self.mass.argmax()], self.periods)
         away -= self.mass @ away
@@ -51,6 +50,7 @@ class Judge:
             "dimensions": np.log(away.shape[1]),
             "climbed": float(shapes.climbed),
             "sharing": np.log(forest.shared.sum() / self.total + 1e-3),
+            "flatness": self.mass @ self.flatness,
             "modes": np.log(self.total**2 / np.sum(forest.signal**2)),
         }
         # A saddle's own two modes show whether it parts curves end to end or side by side.
@@ -63,7 +63,7 @@ class Judge:
         }
 
     def _pool_components(self, shapes: Shapes) -> None:
-        """Find each mode's mass, centre and covariance, and its components' mean variance."""
+        """Find each mode's mass, centre and covariance, and its components' size and shape."""
         count, owners, mixture = len(self.floor), shapes.component_modes, shapes.mixture
         weights, covariances = np.exp(mixture.log_weights) + 1e-300, mixture.covariances
         self.mass = np.bincount(owners, weights, count) + 1e-300
@@ -79,7 +79,9 @@ class Judge:
         self.centre += mean(wrapped(mixture.centres - self.centre[owners], self.periods))
         gaps = wrapped(mixture.centres - self.centre[owners], self.periods)
         self.covariance = mean(covariances + gaps[:, :, None] * gaps[:, None])
-        self.grain = mean(np.trace(covariances, axis1=1, axis2=2))
+        traces, d = np.trace(covariances, axis1=1, axis2=2), gaps.shape[1]
+        self.grain = mean(traces)
+        self.flatness = mean(np.log(traces / d) - np.linalg.slogdet(covariances)[1] / d)
 
     def _line(self, sides: Int[np.ndarray, "2 e"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the centres' squared distance, and each side's variance along that and in all."""
@@ -94,11 +96,11 @@ class Judge:
         sides = np.where(forest.signal[sides[0]] > forest.signal[sides[1]], sides[::-1], sides)
         small, signal = sides[0], forest.signal[sides] + 1e-12 * self.total
         squares, along, spreads = self._line(sides)
+        products = np.einsum("eij,eij->e", *self.covariance[sides])
         shares, peaks = np.log(signal / self.total), np.arcsinh(forest.peak[sides] - level)
         observations = forest.observations(small) + 1
-        unseen = 0.1 / observations  # so that a count of none has a logarithm
         return self.whole | {
-            "overlap": np.log(overlap / signal[0] + unseen),
+            "overlap": np.log(overlap / signal[0] + 0.1 / observations),  # finite at none
             "gap": np.log(squares / (along[0] + along[1])),
             "distance": np.log(squares / self.spread),
             "local_elongation": self.local["local_elongation"][links],
@@ -110,9 +112,10 @@ class Judge:
             "large_peak": peaks[1],
             "small_floor": np.arcsinh(self.floor[small] - level),
             "large_floor": np.arcsinh(self.floor[sides[1]] - level),
-            "small_border": np.log(np.maximum(self.border[small], 0) / signal[0] + unseen),
             "small_extent": np.log(spreads[0] / self.spread),
             "small_lumpiness": np.log(spreads[0] / (self.grain[small] + 1e-30)),
+            "grain": np.log(self.grain[small] / self.grain[sides[1]]),
+            "alignment": np.log(products * self.centre.shape[1] / spreads.prod(axis=0) + 1e-9),
             "small_foreground": signal[0] / (forest.size[small] + 1e-12 * self.total),
             "large_elongation": np.log(along[1] / spreads[1]),
         }
@@ -125,7 +128,7 @@ class Judge:
             self.latest[some] = self.rule.log_odds(table.T)
         return self.latest[links]
 
-    def absorb(self, child: int, parent: int, level: float, overlap: float) -> None:
+    def absorb(self, child: int, parent: int, level: float) -> None:
         """Pool two clusters, before the forest does."""
         share = self.mass[child] / (self.mass[child] + self.mass[parent])
         gap = wrapped(self.centre[child] - self.centre[parent], self.periods)
@@ -134,7 +137,6 @@ class Judge:
             means[parent] += share * (means[child] - means[parent])
         self.covariance[parent] += share * (1 - share) * gap * gap[:, None]
         self.mass[parent] += self.mass[child]
-        self.border[parent] += self.border[child] - 2 * overlap
         if share > 0.1:  # The valley round a scrap says nothing of the cluster's own.
             self.floor[parent] = min(self.floor[parent], self.floor[child], level)
 

@@ -105,7 +105,7 @@ def recorded(
             )
         )
         if judge is not None:
-            judge.absorb(child, parent, level, shared)
+            judge.absorb(child, parent, level)
         forest.absorb(child, parent, level)
     columns = np.array(merges[::-1]).reshape(-1, 13).T
     children, parents, saddle, n_saddles = columns[:4].astype(int)
