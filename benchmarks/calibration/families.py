@@ -185,7 +185,7 @@ def species(rng: Generator) -> Groups:
     ], None
 
 
-@family(120)
+@family(160)
 def segments(rng: Generator) -> Groups:
     """A few hundred rows: a dense core, and thinner groups round it."""
     k, n = count(rng, 3, 6), count(rng, 16, 45)
@@ -562,6 +562,15 @@ def one_cloud(rng: Generator) -> Groups:
     if kind == 6 and d < 8:  # the zeros of a few rectified columns are groups of their own
         kind = 0
     return [_cloud(rng, kind, n, d) if kind < 5 else others[kind - 5].astype(float)], None
+
+
+@family(60)
+def one_small_sample(rng: Generator) -> Groups:
+    """Chance leaves gaps among so few rows, above all in a tail."""
+    n, d = count(rng, 25, 400), count(rng, 1, 3) if rng.random() < 0.75 else count(rng, 4, 60)
+    if rng.random() < 0.4:
+        return [rng.gamma(rng.uniform(1.5, 4), size=(n, d))], None
+    return [_cloud(rng, int(rng.integers(5)), n, d)], None
 
 
 @family(30)
