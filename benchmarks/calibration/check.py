@@ -1,9 +1,10 @@
 """The merge probability on tasks that it did not learn from, against its targets."""
 
 import argparse
+import functools
 import itertools
 import warnings
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from unittest import mock
 
 import numpy as np
@@ -19,15 +20,19 @@ from jmcm.hierarchy import merge
 from jmcm.hierarchy.choice import choose_k
 from jmcm.hierarchy.rule import Rule, calibrated
 
-_FOLDS = 3
+_FOLDS = 10
 _HARD_SETS = {"science_kdd99": 0.8, "science_sports": 0.45, "embed_usps_umap": 0.8}
+
+
+@functools.cache
+def _sources() -> list[str]:
+    return sorted({tasks.source(name) for name in data.real_names()})
 
 
 def _fold(task: Task) -> int:
     if task.kind == "family":
         return task.seed % _FOLDS
-    sources = sorted({tasks.source(name) for name in data.real_names()})
-    return sources.index(tasks.source(task.name)) % _FOLDS
+    return _sources().index(tasks.source(task.name)) % _FOLDS
 
 
 def _exams() -> list[Task]:
@@ -107,18 +112,15 @@ def _report(scores: pd.DataFrame) -> None:
 def _held_out_losses(lessons: pd.DataFrame, folds: np.ndarray) -> np.ndarray:
     """Return the cross-validated log-loss on generated links, and on real ones."""
     losses = np.zeros(len(lessons))
-    for fold in range(_FOLDS):
-        rule, held = training.train(lessons[folds != fold], 4, 6000), lessons[folds == fold]
+    for fold in np.unique(folds):
+        rule, held = training.train(lessons[folds != fold], 4, 12_000), lessons[folds == fold]
         odds = rule.log_odds(held[list(rule.names)].to_numpy())
         losses[folds == fold] = np.logaddexp(0, odds) - held["truth"].to_numpy() * odds
     real = lessons["real"].to_numpy(int)
     return np.bincount(real, losses * lessons["weight"]) / np.bincount(real, lessons["weight"])
 
 
-def _ablate(chosen: list[Task], pool: Executor) -> None:
-    by_fold = [[task for task in chosen if _fold(task) == fold] for fold in range(_FOLDS)]
-    parts = [training.gather(some, calibrated(), pool) for some in by_fold]
-    lessons, folds = pd.concat(parts), np.repeat(range(_FOLDS), list(map(len, parts)))
+def _ablate(lessons: pd.DataFrame, folds: np.ndarray, pool: Executor) -> None:
     tables = [lessons, *(lessons.drop(columns=name) for name in calibrated().names)]
     full, *without = pool.map(_held_out_losses, tables, itertools.repeat(folds))
     table = pd.DataFrame(np.array(without) - full, calibrated().names, ["generated", "real"])
@@ -133,15 +135,11 @@ def main() -> None:
     with graphs.workers() as pool:
         every = chosen if options.ablate else chosen + _exams()
         graphs.fit_all(every, pool, options.reuse)
+        lessons = training.all_lessons(chosen, pool)
+        folds = np.array(list(map(_fold, chosen)))[lessons.index.get_level_values(0)]
         if options.ablate:
-            return _ablate(chosen, pool)
-
-        def without(fold: int) -> Rule:
-            lessons = training.all_lessons([task for task in chosen if _fold(task) != fold], pool)
-            return pool.submit(training.train, lessons).result()
-
-        with ThreadPoolExecutor() as threads:
-            blind = list(threads.map(without, range(_FOLDS)))
+            return _ablate(lessons, folds % 3, pool)
+        blind = list(pool.map(training.train, (lessons[folds != fold] for fold in range(_FOLDS))))
         # Calibration learns from neither the suite nor the cases.
         rules = [calibrated() if t.kind in ("suite", "case") else blind[_fold(t)] for t in every]
         scores = pd.DataFrame(pool.map(_score, every, rules, chunksize=4))

@@ -54,7 +54,9 @@ def train(lessons: pd.DataFrame, networks: int = 4, steps: int = 40_000, seed: i
 
 
 def gather(tasks: Sequence[Task], rule: Rule, pool: Executor) -> pd.DataFrame:
-    return pd.concat(pool.map(lessons_of, tasks, itertools.repeat(rule), chunksize=8))
+    """Return the lessons, whose index begins with the number of their task."""
+    parts = pool.map(lessons_of, tasks, itertools.repeat(rule), chunksize=8)
+    return pd.concat(parts, keys=range(len(tasks)))
 
 
 def all_lessons(tasks: Sequence[Task], pool: Executor) -> pd.DataFrame:
