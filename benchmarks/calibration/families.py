@@ -322,7 +322,7 @@ def littered_shapes(rng: Generator) -> Groups:
 @family(24)
 def street(rng: Generator) -> Groups:
     """A row of thin poles, between boxes and a long wall."""
-    shapes = [([0, 12, 0], [rng.uniform(15, 40), 0, 4], count(rng, 500, 2000))]
+    shapes: list[tuple] = [([0, 12, 0], [rng.uniform(15, 40), 0, 4], count(rng, 500, 2000))]
     for place in np.cumsum(rng.uniform(3, 10, count(rng, 2, 6))):
         shapes.append(([place, rng.uniform(5, 9), 0], [0.2, 0.2, 4], count(rng, 50, 160)))
     for place in np.cumsum(rng.uniform(6, 10, count(rng, 1, 4))):
