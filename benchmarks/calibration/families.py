@@ -493,33 +493,6 @@ def topics(rng: Generator) -> Groups:
     ], None
 
 
-def _nested_vectors(rng: Generator, coarse: np.ndarray, fine: float, noise: float) -> Groups:
-    """Draw unit vectors for each fine group, round the ``coarse`` centre that it belongs to."""
-    d, each = count(rng, 96, 200), count(rng, 2500, 5000) // len(coarse)
-    spectrum, centres = (np.arange(d) + between(rng, 5, 30)) ** -0.45, rng.normal(size=(99, d))
-    return [
-        normalize(rng.normal(rng.normal(centre, fine), noise, (n, d)) * spectrum)
-        for centre, n in zip(
-            centres[coarse], _sizes(rng, len(coarse), each * len(coarse)), strict=True
-        )
-    ], None
-
-
-@family(24)
-def voices(rng: Generator) -> Groups:
-    """Embedded classes that are far apart, and hold many small variants."""
-    coarse = np.arange(count(rng, 3, 12)).repeat(count(rng, 5, 14))
-    parts = _nested_vectors(rng, coarse, rng.uniform(0.35, 0.75), rng.uniform(0.9, 1.5))[0]
-    return _split(np.vstack(parts), coarse.repeat(list(map(len, parts))))
-
-
-@family(24)
-def intents(rng: Generator) -> Groups:
-    """Many embedded classes that overlap, and are loosely related."""
-    coarse = rng.integers(count(rng, 6, 30), size=count(rng, 20, 150))
-    return _nested_vectors(rng, coarse, rng.uniform(0.8, 1.3), rng.uniform(1.6, 2.4))
-
-
 @family(28)
 def documents(rng: Generator) -> Groups:
     """More topics than a climb has axes, so that some come close."""
