@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.fitted import Fitted
-from jmcm.hierarchy.choice import at_resolution
+from jmcm.hierarchy.resolution import at_resolution
 from jmcm.io import archive, frames, remembered
 from jmcm.io.remembered import Reading
 from jmcm.labels.exemplars import exemplars
@@ -40,9 +40,8 @@ _COLUMN_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
 class MCM(ClusterMixin, BaseEstimator):
     """Modal clustering, merged by significance.
 
-    Fits a Gaussian mixture, gives every row a mode, finds the saddles between the modes,
-    and merges neighbouring clusters until one is left. A calibrated probability that two are
-    different groups orders the merges, together with their separation, and says where to cut.
+    Fits a Gaussian mixture, climbs every row to its mode, finds the saddles between the modes,
+    and merges the least significant cluster into its neighbour until one is left.
 
     Parameters
     ----------
@@ -67,7 +66,7 @@ class MCM(ClusterMixin, BaseEstimator):
     min_cluster_size : "auto" or float
         Clusters of less weight merge first. "auto" is 10 rows, or fewer among small groups.
     merge_order : "auto" or "loss"
-        "loss" is the paper's order. "auto" first merges those least likely to be different groups.
+        "loss" is the paper's order. "auto" merges the least separated neighbours first.
     n_dimensions : "auto", int or None
         The principal components to keep. "auto" reduces only above 16 columns; None never does.
     unskew : bool

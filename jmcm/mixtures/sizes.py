@@ -44,9 +44,7 @@ class Sizes:
                 self._fit([sizes[position]])
         report(0.8, f"{self._leader().n_components} components")
         if self.may_tie and not self.cut_short and self._might_gain_by_tying(self._leader()):
-            # Tied components are so much cheaper that twice as many may pay.
-            count = self.counts[self._leader()]
-            self._fit(sorted({count, min(2 * count, room, n, round(1 / FINEST_SHARE))}), tied=True)
+            self._fit([self.counts[self._leader()]], tied=True)
         return self._leader()
 
     def refits(self, fit: Candidate) -> list[Candidate]:
@@ -80,5 +78,5 @@ class Sizes:
 def sound_refits(fit: Candidate, refits: list[Candidate]) -> list[Candidate]:
     """A start that missed a group ends far below the others, and says nothing of the cuts."""
     best = max(other.log_likelihood for other in (fit, *refits))
-    least = best - min(2 * WORTH_DOUBLING * fit.mixture.centres.shape[1], fit.penalty)
+    least = best - 2 * WORTH_DOUBLING * fit.mixture.centres.shape[1]
     return [other for other in refits if other.log_likelihood >= least]

@@ -1,1 +1,0 @@
-"""Fitting the rule that decides every merge. Run it as ``python -m benchmarks.calibration``."""
