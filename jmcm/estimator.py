@@ -40,8 +40,8 @@ _COLUMN_ATTRIBUTES = ("n_features_in_", "feature_names_in_")
 class MCM(ClusterMixin, BaseEstimator):
     """Modal clustering, merged by significance.
 
-    Fits a Gaussian mixture, climbs every row to its mode, finds the saddles between the modes,
-    and merges the least significant cluster into its neighbour until one is left.
+    Fits a Gaussian mixture, gives every row a mode, finds the saddles between the modes,
+    and by default merges the least separated neighbours until one cluster is left.
 
     Parameters
     ----------
