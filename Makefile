@@ -1,13 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := real suite families studies quadrimodal choice_of_k noise p_values newton \
-	lennard_jones speed cold_start scale growth embeddings accelerators reader files
+BENCHMARKS := real suite families studies quadrimodal choice_of_k calibration.check noise p_values \
+	newton lennard_jones speed cold_start scale growth embeddings accelerators reader files
 
 # Installing compiles no bytecode, so without its cache every subprocess would compile JAX again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint versions benchmarks
+.PHONY: demo test lint versions calibration benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/jmcm demo
@@ -24,6 +24,9 @@ lint: $(VENV)/installed-dev
 
 versions:
 	bash .ci/versions
+
+calibration: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks.calibration
 
 benchmarks: $(VENV)/installed-peers
 	status=0; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || status=1; done; exit $$status

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.fitted import Fitted
-from jmcm.hierarchy.resolution import at_resolution
+from jmcm.hierarchy.choice import at_resolution
 from jmcm.io import archive, frames, remembered
 from jmcm.io.remembered import Reading
 from jmcm.labels.exemplars import exemplars
@@ -41,7 +41,8 @@ class MCM(ClusterMixin, BaseEstimator):
     """Modal clustering, merged by significance.
 
     Fits a Gaussian mixture, gives every row a mode, finds the saddles between the modes,
-    and by default merges the least separated neighbours until one cluster is left.
+    and merges neighbouring clusters until one is left. A calibrated probability that two are
+    different groups orders the merges, together with their separation, and says where to cut.
 
     Parameters
     ----------
@@ -66,7 +67,7 @@ class MCM(ClusterMixin, BaseEstimator):
     min_cluster_size : "auto" or float
         Clusters of less weight merge first. "auto" is 10 rows, or fewer among small groups.
     merge_order : "auto" or "loss"
-        "loss" is the paper's order. "auto" merges the least separated neighbours first.
+        "loss" is the paper's order. "auto" first merges those least likely to be different groups.
     n_dimensions : "auto", int or None
         The principal components to keep. "auto" reduces only above 16 columns; None never does.
     unskew : bool

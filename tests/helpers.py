@@ -92,3 +92,19 @@ def python(*arguments, stdin=None, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def tree_with(probability):
+    """Return a tree whose splits differ in nothing else."""
+    m, alike = len(probability) + 1, np.full(len(probability), 100.0)
+    figures = ("loss", "size", "prominence", "z", "overlap", "separation", "n_observations", "void")
+    return jmcm.MergeTree(
+        order=np.arange(m),
+        parent=np.zeros(m - 1, int),
+        saddle=np.arange(m - 1),
+        n_saddles=np.ones(m - 1, int),
+        n_occupied=m,
+        n_large=m,
+        probability=np.array(probability),
+        **dict.fromkeys(figures, alike),
+    )

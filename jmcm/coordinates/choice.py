@@ -43,6 +43,12 @@ def rounding_steps(rows: Float[Any, "n D"]) -> Float[Any, " D"]:
     return gaps[middle, np.arange(rows.shape[1])]
 
 
+def hidden_by_rounding(rows: Float[Any, "n D"], shares: Float[Any, " n"]) -> Float[Any, " D"]:
+    """Return Sheppard's variance, but at most the column's own, which for a rare flag is less."""
+    own = shares @ (rows - (shares @ rows)[None]) ** 2
+    return rows.__array_namespace__().minimum(rounding_steps(rows) ** 2 / 12, own)
+
+
 def _standardise(rows: _Rows, weights: Weights) -> tuple[np.ndarray, np.ndarray, _Rows]:
     """Return each column's mean and spread, and the standardised rows, with tails pulled in."""
     low, high = np.quantile(rows[_some(rows)], [_TAIL, 1 - _TAIL], axis=0, method="inverted_cdf")
@@ -194,6 +200,8 @@ def rounding_variance(sample: Sample, frame: Frame) -> Float[np.ndarray, " d"]:
 
     Counting it stops a column with few distinct values from driving its scale to zero.
     """
-    steps = rounding_steps(frame.warp.apply_on_host(sample.rows[_some(sample.rows)]))
-    variance = np.sum((steps[:, None] * frame.forward) ** 2, axis=0) / 12
+    some, scales = _some(sample.rows), np.abs(frame.forward).max(axis=1)
+    rows, weights = frame.warp.apply_on_host(sample.rows[some]) * scales, sample.weights[some]
+    axes = frame.forward / np.where(scales > 0, scales, 1)[:, None]  # so that no square overflows
+    variance = hidden_by_rounding(rows, weights / weights.sum()) @ axes**2
     return np.where(frame.forward.any(axis=0), variance, 1.0)

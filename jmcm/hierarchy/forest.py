@@ -9,6 +9,7 @@ from scipy.sparse import coo_array, triu
 from jmcm.hierarchy.losses import LOWEST_LEVEL, LossTable
 
 _RARE_GROUP = 30
+_UNSEEN_ROWS = 3  # the "rule of three": the 95% bound on a count that was seen to be zero
 _NO_ROWS = 1e-3  # of one observation
 
 
@@ -28,6 +29,22 @@ class Sampling:
         each = np.full(n_modes, observation_weight)
         nothing = coo_array((n_modes, n_modes))
         return cls(nothing, each, observation_weight, np.ones(n_modes), shows_voids=False)
+
+
+def separation(
+    first: np.ndarray, second: np.ndarray, prominence: np.ndarray, overlap: np.ndarray
+) -> np.ndarray:
+    """Return how clearly two clusters stand apart; sizes and overlap are in observations.
+
+        n · log(1 + p²/2) / ((overlap + 3) / n),  n = n₁n₂ / (n₁ + n₂)
+
+    The numerator is about the paper's loss for a peak p nats above the saddle, in the plane of
+    the split: in many dimensions no row lies near a peak, so the loss itself can be zero. The
+    logarithm stops a remote scrap from outranking a group. The denominator is the share of the
+    rows that lie on the border, raised to the most that a count of none could hide.
+    """
+    size = first * second / np.maximum(first + second, 1e-300)
+    return size**2 * np.log1p(np.minimum(prominence, 1e100) ** 2 / 2) / (overlap + _UNSEEN_ROWS)
 
 
 def _by_owner(owners: np.ndarray, values: np.ndarray, count: int) -> list[np.ndarray]:
@@ -79,6 +96,12 @@ class Forest:
 
     def links(self, cluster: int) -> Int[np.ndarray, " e"]:
         return self.edges[cluster][self.is_link[self.edges[cluster]]]
+
+    def highest(self, links: np.ndarray) -> Int[np.ndarray, " e"]:
+        """Return, of these links, the highest between each pair of clusters."""
+        links = links[np.lexsort((links, -self.level[links]))]
+        pairs = np.sort(self.sides[links], axis=1) @ [len(self.size), 1]
+        return links[np.unique(pairs, return_index=True)[1]]
 
     def across(self, edges: np.ndarray, cluster: int) -> Int[np.ndarray, " e"]:
         """Return the other end of some of a cluster's edges."""

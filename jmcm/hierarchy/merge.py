@@ -1,16 +1,17 @@
 """The modal cluster merger."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import expit
 
-from jmcm.hierarchy.forest import Forest, Sampling
+from jmcm.hierarchy.forest import Forest, Sampling, separation
+from jmcm.hierarchy.judge import Judge, Shapes
 from jmcm.hierarchy.losses import LossTable
-from jmcm.hierarchy.order import Kept, Merge, by_loss, by_separation, separation, tiers
+from jmcm.hierarchy.order import Merge, by_loss, by_separation, tiers
+from jmcm.hierarchy.rule import calibrated
 from jmcm.hierarchy.tree import MergeTree
-from jmcm.hierarchy.voids import Ripples
 
 _FEWEST_ROWS, _FEWEST_CLIMBED = 10, 3
 _SMALL_SHARE = 0.03
@@ -59,24 +60,26 @@ def merge_modes(
     sampling: Sampling,
     min_size: float,
     by_loss_alone: bool,
-    kept: Kept | None = None,
+    shapes: Shapes | None = None,
+    kept: np.ndarray | None = None,
 ) -> MergeTree:
-    """Merge the modes of a connected graph, given their log-densities and the saddles'."""
+    """Merge the modes of a connected graph, given their log-densities and the saddles'.
+
+    Without ``shapes`` the rule is not consulted, and the tree has no probabilities.
+    """
     forest = Forest(peaks, adjacency, heights, table, sampling)
-    squared_z = _squared_z(forest, adjacency, heights)
-    order = by_loss(forest, min_size) if by_loss_alone else by_separation(forest, min_size, kept)
-    tree = _recorded(forest, order, squared_z, min_size)
-    ripples = Ripples.of(tree)
-    raised = ripples.lifted(tree.separation, tree.void) > tree.separation
-    if by_loss_alone or not raised[: tree.n_large - 1].any():
-        return tree
-    forest = Forest(peaks, adjacency, heights, table, sampling)
-    tree = _recorded(forest, by_separation(forest, min_size, kept, ripples), squared_z, min_size)
-    return dataclasses.replace(tree, separation=ripples.lifted(tree.separation, tree.void))
+    judge = None if shapes is None else Judge(forest, shapes, calibrated())
+    given = forest, min_size, judge
+    order = by_loss(*given) if by_loss_alone else by_separation(*given, kept)
+    return recorded(forest, judge, order, _squared_z(forest, adjacency, heights), min_size)
 
 
-def _recorded(
-    forest: Forest, order: Iterator[Merge], squared_z: np.ndarray, min_size: float
+def recorded(
+    forest: Forest,
+    judge: Judge | None,
+    order: Iterator[Merge],
+    squared_z: np.ndarray,
+    min_size: float,
 ) -> MergeTree:
     """Make the merges of an ``order``, and return their tree."""
     merges, parent = [], 0
@@ -85,6 +88,7 @@ def _recorded(
         pair, edges = np.array([child, parent]), forest.between(child, parent)
         saddles = edges[edges < len(squared_z)]
         prominence = max(forest.peak[pair].min() - level, 0)
+        shared = forest.shared[edges].sum()
         merges.append(
             (
                 *pair,
@@ -93,18 +97,21 @@ def _recorded(
                 forest.loss(child, level),
                 prominence,
                 min(forest.void[child], prominence),
-                forest.shared[edges].sum(),
+                shared,
                 forest.observations(pair).min(),
                 np.sqrt(squared_z[saddles].sum()),
                 forest.size[child],
                 *forest.counts(pair),
             )
         )
+        if judge is not None:
+            judge.absorb(child, parent, level)
         forest.absorb(child, parent, level)
     columns = np.array(merges[::-1]).reshape(-1, 13).T
     children, parents, saddle, n_saddles = columns[:4].astype(int)
     loss, depth, void, overlap, count, z, size, own, other = columns[4:]
     founders, tier = np.append(parent, children), tiers(size, min_size)
+    odds = np.full(len(saddle), np.nan) if judge is None else judge.latest[saddle]
     return MergeTree(
         order=founders,
         parent=np.argsort(founders)[parents],
@@ -120,6 +127,7 @@ def _recorded(
         n_observations=count,
         separation=separation(own, other, depth, overlap / forest.observation_weight),
         void=void,
+        probability=expit(odds),
     )
 
 

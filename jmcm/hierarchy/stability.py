@@ -1,57 +1,61 @@
-"""How well fits from different starts reproduce each other's cuts."""
+"""How well the trees of other starts hold a tree's clusters."""
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.sparse import coo_array
 
 from jmcm._types import Weights
 from jmcm.hierarchy.tree import MergeTree
 
-
-@dataclasses.dataclass(frozen=True)
-class Refit:
-    """Another fit's tree, and the observations in each pair of a mode and one of its own."""
-
-    tree: MergeTree
-    overlap: coo_array
-
-    @classmethod
-    def of(cls, tree: MergeTree, modes: np.ndarray, own: np.ndarray, weights: Weights) -> "Refit":
-        overlap = coo_array((weights, (modes.astype(int), own.astype(int))))
-        overlap.sum_duplicates()
-        return cls(tree, overlap)
-
-    def agreement(self, tree: MergeTree, most: int) -> Float[np.ndarray, " most-1"]:
-        """Return, for k from 2 to ``most``, the clusters' mean Jaccard index with their matches.
-
-        It is Hennig's (2007) measure. All the cuts are compared at once, as one sparse table.
-        """
-        if most < 2:
-            return np.empty(0)
-        # Each cut's clusters get numbers of their own.
-        offsets, shape = most * np.arange(most - 1)[:, None], (most * (most - 1),) * 2
-        ours = (_cuts(tree, most)[:, self.overlap.row] + offsets).ravel()
-        theirs = (_cuts(self.tree, most)[:, self.overlap.col] + offsets).ravel()
-        both = coo_array((np.tile(self.overlap.data, most - 1), (ours, theirs)), shape).tocsr()
-        sizes, rows = both.sum(axis=1), np.arange(shape[0]).repeat(np.diff(both.indptr))
-        either = sizes[rows] + both.sum(axis=0)[both.indices] - both.data
-        best = np.zeros(len(sizes))
-        np.maximum.at(best, rows, both.data / np.maximum(either, 1e-300))
-        # A cluster too rare for the summary to show says nothing either way.
-        return best.reshape(-1, most).sum(axis=1) / (sizes > 0).reshape(-1, most).sum(axis=1)
+Refits = Float[np.ndarray, "m starts nodes"]
+"""The weight of each mode's rows in each node of the trees of other starts."""
 
 
-def _cuts(tree: MergeTree, most: int) -> Int[np.ndarray, "most-1 m"]:
-    """Return each mode's cluster for k from 2 to ``most``, or for as many as the tree has."""
-    finest = min(most, tree.n_occupied)
-    cuts = np.tile(tree.cut(finest), (most - 1, 1))
-    for k in range(finest - 1, 1, -1):
-        cuts[k - 2] = np.where(cuts[k - 1] == k, tree.parent[k - 1], cuts[k - 1])
-    return cuts
+def by_node(tree: MergeTree, values: np.ndarray) -> np.ndarray:
+    """Extend the modes' values with their sum in each merge, in the order of the linkage."""
+    sums = np.concatenate([values, values[1:]])
+    for node, pair in enumerate(tree.linkage()[:, :2].astype(int), len(values)):
+        sums[node] = sums[pair].sum(axis=0)
+    return sums
+
+
+def refits_of(trees: Sequence[MergeTree], modes: Sequence[np.ndarray], weights: Weights) -> Refits:
+    """Count the first tree's modes in the others, given the mode of each row in each."""
+    sizes = [len(tree.order) for tree in trees]
+    refits = np.zeros((sizes[0], len(trees) - 1, 2 * max(sizes) - 1))
+    for other in range(1, len(trees)):
+        places = modes[other].astype(int), modes[0].astype(int)
+        held = by_node(
+            trees[other], coo_array((weights, places), (sizes[other], sizes[0])).toarray()
+        )
+        refits[:, other - 1, : len(held)] = held.T
+    return refits
+
+
+def found_again(held: Refits, node_sizes: np.ndarray) -> Float[np.ndarray, " m"]:
+    """Return each cluster's Jaccard index with its best match, as a mean over the other starts.
+
+    It is Hennig's (2007) measure, but a match may be any node of a tree.
+    """
+    sizes = held.max(axis=2, keepdims=True)  # the root holds all
+    return (held / (sizes + node_sizes - held + 1e-300)).max(axis=2).mean(axis=1)
+
+
+def agreement(tree: MergeTree, refits: Refits) -> Float[np.ndarray, " m-1"]:
+    """Return, for each k from 2, the mean of ``found_again`` over the clusters of that cut."""
+    if not refits.size:
+        return np.full(len(tree.parent), np.nan)
+    held, parts = by_node(tree, refits), tree.linkage()[::-1, :2].astype(int)
+
+    def over_cuts(values: np.ndarray) -> np.ndarray:
+        return values[-1] + np.cumsum(values[parts].sum(axis=1) - values[: len(refits) - 1 : -1])
+
+    # A cluster too rare for the summary to show says nothing either way.
+    shown = held.any(axis=(1, 2)).astype(float)
+    return over_cuts(found_again(held, refits.sum(axis=0))) / over_cuts(shown)
 
 
 def most_typical(trees: Sequence[MergeTree], modes: Sequence[np.ndarray], weights: Weights) -> int:
@@ -60,8 +64,8 @@ def most_typical(trees: Sequence[MergeTree], modes: Sequence[np.ndarray], weight
     A cut at k counts for 1/k, so that each doubling of k has the same say.
     """
     most, totals = int(np.median([tree.n_large for tree in trees])), np.zeros(len(trees))
-    say = 1 / np.arange(2, most + 1)
     for own, other in itertools.permutations(range(len(trees)), 2):
-        refit = Refit.of(trees[other], modes[own], modes[other], weights)
-        totals[[own, other]] += refit.agreement(trees[own], most) @ say
+        refits = refits_of([trees[own], trees[other]], [modes[own], modes[other]], weights)
+        shares = agreement(trees[own], refits)[: most - 1]
+        totals[[own, other]] += np.sum(shares / np.arange(2, len(shares) + 2))
     return int(totals.argmax())

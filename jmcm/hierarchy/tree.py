@@ -52,6 +52,10 @@ class MergeTree:
         The effective number of independent rows on the side that has fewer.
     void : array of shape (m - 1,)
         The depth of the void round the new cluster, in nats; zero if it shares rows with others.
+    probability : array of shape (m - 1,)
+        The calibrated probability that the two sides are different groups; it is no p-value. NaN
+        where the rule was not consulted: for ``merge_order="loss"`` with k given, for a density
+        of your own, and in models saved before format 4.
 
     Examples
     --------
@@ -76,6 +80,7 @@ class MergeTree:
     separation: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
     n_observations: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
     void: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
+    probability: Float[np.ndarray, " m-1"] = dataclasses.field(default_factory=_nothing)
 
     def available(self, n_clusters: int) -> int:
         """Return ``n_clusters``, or with a warning the most that there are."""

@@ -22,7 +22,7 @@ from jmcm.io.atomic import replacing
 from jmcm.io.remembered import Reading
 from jmcm.rows.validation import check_parameters
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "jmcm.json"
 _LONGEST_HEADER = 1 << 26
 _MOST_INFLATION = 1100  # what deflate can reach

@@ -60,21 +60,32 @@ def support_table(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(dataclasses.asdict(fitted.support) | {"finest": ks == ks.max()})
 
 
+def _probabilities_at_cut(fitted: Fitted) -> str:
+    """Return a sentence on the splits on either side of the cut, if the tree has probabilities."""
+    tree, k = fitted.tree, int(fitted.n_clusters)
+    kept, left = np.split(tree.probability[: max(tree.n_large, k) - 1], [k - 1])
+    if np.isnan(tree.probability).any() or not len(kept) + len(left):
+        return ""
+    parts = [f"{kept[-1]:.2f} for the last split made"] if len(kept) else []
+    parts += [f"at most {left.max():.2f} for those not made"] if len(left) else []
+    return f" The probability of two different groups is {', and '.join(parts)}."
+
+
 def k_in_words(fitted: Fitted) -> str:
-    """Return a sentence on the number of clusters, and on what else the data supports."""
+    """Return a few sentences on the number of clusters, and on what else the data supports."""
     k, supported = int(fitted.n_clusters), fitted.support.n_clusters.tolist()
-    finest = max(supported)
+    finest, why = max(supported), _probabilities_at_cut(fitted)
     if k == finest == 1:
         return (
-            "1 cluster: no valley in the density is deeper than chance. If you expect groups, give "
-            "their number, leave out columns that are noise, or cluster a better embedding of the "
-            "rows."
+            f"1 cluster: no valley in the density is deeper than chance.{why} If you expect "
+            "groups, give their number, leave out columns that are noise, or cluster a better "
+            "embedding of the rows."
         )
     words = f"{k} cluster{'s' * (k > 1)}"
     if others := sorted([n for n in supported if n not in (1, k)][:_MOST_OTHERS]):
         listed = ", ".join(map(str, others[:-1])) + " and " * (len(others) > 1) + str(others[-1])
         words += f"; {listed} {'are' if len(others) > 1 else 'is'} also supported"
-    return f"{words}. The finest cut that holds up has {finest}."
+    return f"{words}.{why} The finest cut that holds up has {finest}."
 
 
 def merge_table(fitted: Fitted) -> pd.DataFrame:
@@ -84,6 +95,7 @@ def merge_table(fitted: Fitted) -> pd.DataFrame:
         "n_clusters": clusters + 1,
         "cluster": clusters,
         "into": tree.parent,
+        "probability": tree.probability,
         "size": tree.size,
         "loss": tree.loss,
         "cumulative_loss": np.cumsum(tree.loss[::-1])[::-1],

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jmcm.hierarchy.forest import separation
 from jmcm.hierarchy.losses import LossTable
-from jmcm.hierarchy.order import separation
 
 _RENAMED = {"bandwidth_unit": "working_length", "summary/unit_weight": "summary/row_weight"}
 _CERTAINTY_OF_VERSION_2 = 0.9
@@ -22,9 +22,14 @@ def reading(header: dict[str, Any]) -> Any:
 
 
 def up_to_date(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndarray]:
-    for older, convert in ((1, _from_version_1), (2, _from_version_2)):
+    for older, convert in ((1, _from_version_1), (2, _from_version_2), (3, _from_version_3)):
         arrays = convert(arrays) if version <= older else arrays
     return arrays
+
+
+def _from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its tree has no probabilities, so every resolution still goes by its separations."""
+    return arrays | {"tree/probability": np.full(len(arrays["tree/loss"]), np.nan)}
 
 
 def _from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -48,7 +48,7 @@ _MEMBERS = {
     "tree/order": "i m",
     "tree/parent tree/saddle tree/n_saddles": "i splits",
     "tree/loss tree/size tree/prominence tree/z": "f splits",
-    "tree/overlap tree/separation tree/n_observations tree/void": "f splits",
+    "tree/overlap tree/separation tree/n_observations tree/void tree/probability": "f splits",
     "tree/n_occupied tree/n_large n_clusters": "i",
     "losses/levels": "f levels",
     "losses/modes": "i pools",
@@ -80,7 +80,10 @@ _MOST = {
 }
 _MAY_BE_EMPTY = ("s", "splits", "levels", "scored", "near")
 _MAY_BE_INFINITE = ("noise_threshold", "background/log_density", "path/aicc", "row_log_density")
-_MAY_BE_NAN = ("path/n_modes", "support/drop", "support/agreement", "noise_weights")
+_MAY_BE_NAN = (
+    *("path/n_modes", "support/drop", "support/agreement"),
+    *("noise_weights", "tree/probability"),
+)
 _POSITIVE = (
     *("frame/warp/knee", "working_length", "step_size", "noise_threshold", "mixture/scales"),
     *("summary/weights", "summary/counts", "summary/row_weight", "remoteness/deviation"),
@@ -147,6 +150,9 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
         ("neighbours", 0, len(arrays["component_modes"]) - 1),
     ):
         _require(np.all((low <= arrays[name]) & (arrays[name] <= high)), f"{name} is out of range")
+    _require(
+        not np.any(np.abs(arrays["tree/probability"] - 0.5) > 0.5), "a probability is out of range"
+    )
     _require(abs(logsumexp(arrays["mixture/log_weights"])) < 1e-2, "the weights do not sum to one")
     if "mixture/whiteners" in arrays:
         diagonals = np.diagonal(arrays["mixture/whiteners"], axis1=1, axis2=2)

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from jmcm.density.candidate import N_REFITS, Candidate
+from jmcm.density.candidate import Candidate
 from jmcm.mixtures.fitter import Fitter
 from jmcm.progress import Report
 from jmcm.summary.seeding import seeds_of
@@ -38,9 +38,6 @@ class Cover:
         self.tried.append(self._fit())
         report(1, f"{self.tried[0].n_components:,} components")
         return self.tried[0]
-
-    def refits(self, _best: Candidate) -> list[Candidate]:
-        return [self._fit() for _ in range(N_REFITS)]
 
     def _fit(self) -> Candidate:
         points, weights, far = self.summary.points, self.summary.weights, _ASTRAY * self.wanted

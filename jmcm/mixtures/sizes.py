@@ -44,7 +44,9 @@ class Sizes:
                 self._fit([sizes[position]])
         report(0.8, f"{self._leader().n_components} components")
         if self.may_tie and not self.cut_short and self._might_gain_by_tying(self._leader()):
-            self._fit([self.counts[self._leader()]], tied=True)
+            # Tied components are so much cheaper that twice as many may pay.
+            count = self.counts[self._leader()]
+            self._fit(sorted({count, min(2 * count, room, n, round(1 / FINEST_SHARE))}), tied=True)
         return self._leader()
 
     def refits(self, fit: Candidate) -> list[Candidate]:
@@ -78,5 +80,5 @@ class Sizes:
 def sound_refits(fit: Candidate, refits: list[Candidate]) -> list[Candidate]:
     """A start that missed a group ends far below the others, and says nothing of the cuts."""
     best = max(other.log_likelihood for other in (fit, *refits))
-    least = best - 2 * WORTH_DOUBLING * fit.mixture.centres.shape[1]
+    least = best - min(2 * WORTH_DOUBLING * fit.mixture.centres.shape[1], fit.penalty)
     return [other for other in refits if other.log_likelihood >= least]

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,12 +17,8 @@ from jmcm.density.placed import PlacedMixture
 from jmcm.device.hosts import Hosts
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
-from jmcm.hierarchy.choice import Support, choose_k
+from jmcm.hierarchy.choice import Support, at_resolution, choose_k
 from jmcm.hierarchy.losses import LossTable
-from jmcm.hierarchy.order import Kept
-from jmcm.hierarchy.rare import rare_splits, wanted_cuts, with_rare_groups
-from jmcm.hierarchy.resolution import at_resolution
-from jmcm.hierarchy.structure import has_structure
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
@@ -31,18 +26,17 @@ from jmcm.labels.labeller import Labeller
 from jmcm.labels.locating import Located, prepare_labels
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
 from jmcm.pipeline.anchors import Embedded, sample_rows
-from jmcm.pipeline.candidates import Checks, Choice, choose_density
+from jmcm.pipeline.candidates import Choice, choose_density
 from jmcm.pipeline.exploration import Exploration, Grown
 from jmcm.pipeline.growing import examiner, grown_if_needed, without_rows
-from jmcm.pipeline.mapping import merge_rows, tree_of
-from jmcm.pipeline.metric import choose_embedding, on_sphere
+from jmcm.pipeline.mapping import tally_rows, tree_of
+from jmcm.pipeline.metric import choose_embedding
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.lookup import looked_up
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
-from jmcm.summary.dip import can_show_a_dip
 from jmcm.summary.importance import summarise
 from jmcm.summary.summary import Summary
 
@@ -101,9 +95,9 @@ def _fit_climbed(points: Source, embedded: Embedded, context: FitContext) -> Fit
     assert embedded.summary is not None
     frame, grow = Frame.identity(points.n_features), without_rows(context)
     length = float(embedded.embedding.reduction.length) / math.sqrt(points.n_features)
-    choice, checks = choose_density(frame, length, embedded.summary, context, grow)
+    choice = choose_density(frame, length, embedded.summary, context, grow)
     projector = Projector(points, frame, context.engine)
-    fitted, located = _merged(choice, checks, length, projector, context)
+    fitted, located = _merged(choice, length, projector, context)
     return _labelled(behind(embedded, fitted), points, located, context)
 
 
@@ -115,8 +109,6 @@ def behind(embedded: Embedded, fitted: Fitted) -> Fitted:
 def _fit_framed(
     source: Source, sample: Sample, embedded: Embedded | None, context: FitContext
 ) -> Fitted:
-    spherical = on_sphere(sample, None if embedded is None else embedded.embedding)
-    context = dataclasses.replace(context, on_sphere=spherical)
     with context.timing("summary"):
         frame, working_length = choose_coordinates(source, sample, context)
         summary = summarise_in(frame, source, sample, context)
@@ -134,8 +126,8 @@ def _fit_framed(
             prepare_labels(projector, grown.fit.mixture)
         return grown
 
-    choice, checks = choose_density(frame, working_length, summary, context, grow)
-    fitted, located = _merged(choice, checks, working_length, projector, context)
+    choice = choose_density(frame, working_length, summary, context, grow)
+    fitted, located = _merged(choice, working_length, projector, context)
     if embedded is None:
         remoteness = Remoteness.of_frame(frame, sample.rows)
         fitted = dataclasses.replace(fitted, remoteness=remoteness)
@@ -146,11 +138,11 @@ def _fit_framed(
 
 
 def _merged(
-    choice: Choice, checks: Checks, working_length: float, projector: Projector, context: FitContext
+    choice: Choice, working_length: float, projector: Projector, context: FitContext
 ) -> tuple[Fitted, Located]:
     """Label the rows, merge the modes and choose k. The rows' modes get their final numbers."""
-    tree, table, located = merge_rows(choice.found, projector, choice.summary, context)
-    tree, support = settle_k(choice, tree, table, checks, context)
+    table, located = tally_rows(choice.found, projector, choice.summary, context)
+    tree, support = merged_and_cut(choice, table, context)
     looked_up(np.argsort(tree.order).astype(MODE_DTYPE), located.modes, located.modes)
     return assemble(choice, working_length, tree, table, support, context), located
 
@@ -160,27 +152,15 @@ def _labelled(fitted: Fitted, source: Source, located: Located, context: FitCont
     return with_noise_counted(fitted, source, located.modes, fitted.row_modes, context.hosts)
 
 
-def structure_in(tree: MergeTree, dip: float, summary: Summary, context: FitContext) -> bool:
-    return has_structure(tree, dip, context.on_sphere and can_show_a_dip(summary))
-
-
-def settle_k(
-    choice: Choice, tree: MergeTree, table: LossTable, checks: Checks, context: FitContext
+def merged_and_cut(
+    choice: Choice, table: LossTable, context: FitContext
 ) -> tuple[MergeTree, Support]:
-    """Choose k. Unless it is given, rare groups then move up the tree to join that cut."""
-    settings, summary, total = context.settings, choice.summary, table.weights.sum()
-    support = Support.one_cluster()
-    if structure_in(tree, checks.dip, summary, context):
-        # The refits are the first host's, and fit its modes alone.
-        refits = checks.refits if context.hosts.alone or jax.process_index() == 0 else ()
-        support = choose_k(tree, refits, summary, choice.found.observation_weight)
-    support = context.hosts.agree(support)
-    k, rare = int(support.n_clusters[0]), rare_splits(tree, total, summary.observation_weight)
-    if settings.n_clusters or settings.merge_order == "loss" or not rare[k - 1 :].any():
-        return tree, support
-    cuts = wanted_cuts(tree, k, rare)
-    tree = tree_of(dataclasses.replace(choice.found, kept=Kept(cuts)), table, summary, settings)
-    return tree, with_rare_groups(support, rare, tree, cuts)
+    with context.timing("merging"):
+        tree = tree_of(choice.found, table, choice.summary, context.settings)
+        support = choose_k(tree, choice.found.refits)
+        if np.isnan(tree.probability).any():  # the paper's order, with k given
+            support = Support.only(min(context.settings.n_clusters or 1, tree.n_occupied))
+        return context.hosts.agree((tree, support))  # Unlike hosts may round differently.
 
 
 def _warn_of_codes(fitted: Fitted, sample: Sample, source: Source, context: FitContext) -> None:

@@ -70,7 +70,7 @@ def _rounded_alike(drawn: np.ndarray, missing: np.ndarray, sample: np.ndarray) -
 
 
 def _first_fit(sample: Source, seed: int, context: FitContext) -> Fitted:
-    """Only its density is used. Its k is given to spare the refits."""
+    """Only its density is used."""
     settings = dataclasses.replace(
         context.settings, n_clusters=1, resolution=1.0, noise_threshold=None
     )

@@ -22,9 +22,10 @@ from jmcm.device.precision import working_eps
 from jmcm.device.programs import launch, prepare
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.forest import Sampling
+from jmcm.hierarchy.judge import Shapes
 from jmcm.hierarchy.losses import LossTable, join_cells, truncation_levels
 from jmcm.hierarchy.merge import merge_modes, minimum_size
-from jmcm.hierarchy.order import Kept
+from jmcm.hierarchy.stability import Refits
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MOST_MIXTURE_MODES, basins_of, certainty_for
 from jmcm.labels.locating import Located, locate_rows, mixture_objective
@@ -56,14 +57,20 @@ class MixtureMap:
     observation_weights: Float[np.ndarray, " m"]
     observation_weight: float
     foreground: Float[np.ndarray, " m"]
-    shows_voids: bool
-    kept: Kept | None = None
+    climbed: bool
+    refits: Refits
+    kept: Int[np.ndarray, "cuts m"] | None = None  # nested partitions, for the top of the tree
 
     @property
     def sampling(self) -> Sampling:
         overlap = coo_array((self.overlap, tuple(self.sharing)), (len(self.foreground),) * 2)
         weights = self.observation_weights, self.observation_weight
-        return Sampling(overlap, *weights, self.foreground, self.shows_voids)
+        return Sampling(overlap, *weights, self.foreground, shows_voids=not self.climbed)
+
+    @property
+    def shapes(self) -> Shapes:
+        local = self.mixture.scaled().as_local().take(slice(None))
+        return Shapes(local, self.component_modes, bool(self.climbed))
 
 
 def _warn_of_unconfirmed_modes() -> None:
@@ -183,14 +190,15 @@ def map_of(
         ),
         observation_weight=evidence.observation_weight,
         foreground=by_mode(worth, 1),
-        shows_voids=not evidence.climbed,  # The climb digs its own.
+        climbed=evidence.climbed,
+        refits=np.empty((count, 0, 1)),
     )
 
 
-def merge_rows(
+def tally_rows(
     found: MixtureMap, projector: Projector, summary: Summary, context: FitContext
-) -> tuple[MergeTree, LossTable, Located]:
-    """Label the rows of every host, and merge the modes by their losses."""
+) -> tuple[LossTable, Located]:
+    """Label the rows of every host, and pool their heights by mode."""
     settings, graph, count = context.settings, found.graph, len(found.graph.modes)
     by_loss_alone = settings.merge_order == "loss"
     links = (graph.adjacency, graph.saddle_log_density)
@@ -201,27 +209,28 @@ def merge_rows(
         levels = truncation_levels(count, *links, by_loss_alone)
         scaled = projector.in_frame(projector.frame.divided_by(np.asarray(found.mixture.scales)))
         located = locate_rows(scaled, placed, basins_of(placed.local, *rule, placed.slots), levels)
-    with context.timing("merging"):
-        assert located.cells is not None
-        table = LossTable.of_cells(levels, join_cells(context.hosts.gather(*located.cells)))
-        return tree_of(found, table, summary, settings), table, located
+    assert located.cells is not None
+    return LossTable.of_cells(levels, join_cells(context.hosts.gather(*located.cells))), located
 
 
-def tree_of(found: MixtureMap, table: LossTable, summary: Summary, settings: Settings) -> MergeTree:
-    graph, kind = found.graph, (summary.climbed, settings.papers_mixture)
-    sizes = table.sizes(len(graph.modes))
-    min_size = minimum_size(settings.min_cluster_size, sizes, summary.row_weight, *kind)
-    links, by_loss = (graph.adjacency, graph.saddle_log_density), settings.merge_order == "loss"
-    return merge_modes(
-        graph.mode_log_density, *links, table, found.sampling, min_size, by_loss, found.kept
-    )
-
-
-def merge_summary(
+def tally_summary(
     found: MixtureMap, summary: Summary, context: FitContext
-) -> tuple[MergeTree, LossTable, Located]:
-    """Merge the modes by the summary's losses, which every host has whole."""
+) -> tuple[LossTable, Located]:
+    """The same for a summary, which every host has whole."""
     alone = dataclasses.replace(context, hosts=dataclasses.replace(context.hosts, joint=False))
     source = Source(summary.points, summary.weights)
     projector = Projector(source, Frame.identity(summary.n_features), context.engine)
-    return merge_rows(found, projector, summary, alone)
+    return tally_rows(found, projector, summary, alone)
+
+
+def tree_of(
+    found: MixtureMap, table: LossTable, summary: Summary, settings: Settings, judged: bool = True
+) -> MergeTree:
+    """Merge the modes; by separation alone, which is quicker, unless ``judged``."""
+    graph, kind = found.graph, (summary.climbed, settings.papers_mixture)
+    sizes = table.sizes(len(graph.modes))
+    min_size = minimum_size(settings.min_cluster_size, sizes, summary.row_weight, *kind)
+    by_loss = settings.merge_order == "loss"
+    shapes = found.shapes if judged and not (by_loss and settings.n_clusters) else None
+    heights = graph.mode_log_density, graph.adjacency, graph.saddle_log_density
+    return merge_modes(*heights, table, found.sampling, min_size, by_loss, shapes, found.kept)

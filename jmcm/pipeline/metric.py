@@ -4,8 +4,7 @@ import numpy as np
 
 from jmcm.coordinates.chance import columns_depend
 from jmcm.coordinates.choice import AUTO_DIMENSIONS
-from jmcm.coordinates.embedding import Embedding
-from jmcm.coordinates.reduction import Scores, directions
+from jmcm.coordinates.reduction import Scores
 from jmcm.pipeline.anchors import (
     Embedded,
     Reduced,
@@ -20,7 +19,6 @@ from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
 
 _MISSED = 0.2  # of the variance
 _UNEVEN = 0.25  # the deviation of the rows' distances from their mean, over its mean
-_ONE_LENGTH = 0.02  # wider than the rounding of float16
 _MOSTLY = 0.75
 _JUDGED_ROWS = 1024
 
@@ -34,17 +32,6 @@ def _evenly_far(rows: np.ndarray) -> bool:
     gaps = rows - rows.mean(axis=0)
     distances = np.linalg.norm(gaps / (np.abs(gaps).max() + 1e-300), axis=1)
     return bool(distances.std() < _UNEVEN * distances.mean())
-
-
-def on_sphere(sample: Sample, embedding: Embedding | None) -> bool:
-    """Return whether wide rows have one length, or are given one by their embedding."""
-    if embedding is not None:
-        reduction = embedding.reduction
-        return bool(reduction.by_direction) and len(reduction.mean) > MOST_DIMENSIONS
-    if sample.rows.shape[1] <= MOST_DIMENSIONS:
-        return False
-    lengths = directions(sample.rows[:_JUDGED_ROWS])[1]
-    return bool(np.ptp(lengths) < _ONE_LENGTH * lengths.max())
 
 
 def _needs_many_axes(scores: Scores) -> bool:

@@ -7,11 +7,10 @@ from scipy.sparse import coo_array
 
 from jmcm.density.candidate import Candidate
 from jmcm.density.shared.path import SharedPath
-from jmcm.hierarchy.order import Kept
 from jmcm.mixtures.finer import MOST_REFINED, ever_finer
 from jmcm.mixtures.fitter import Fitter
 from jmcm.pipeline.exploration import Exploration
-from jmcm.pipeline.mapping import map_mixture
+from jmcm.pipeline.mapping import map_mixture, tree_of
 from jmcm.pipeline.settings import FitContext
 from jmcm.pipeline.starts import Start
 from jmcm.progress import Report
@@ -22,15 +21,14 @@ _AMPLE_MODES = 3  # times k; with that many, a finer mixture would only add smal
 
 
 def _under(coarse: Start, fine: Start, summary: Summary, context: FitContext) -> Start:
-    """Merge ``fine`` again, each mode within the clusters of ``coarse`` that hold most of it."""
-    tree, count = coarse.tree, coarse.tree.n_large
-    if count == 1:
+    """Make each mode of ``fine`` merge within the clusters of ``coarse`` that hold most of it."""
+    tree = tree_of(coarse.found, coarse.table, summary, context.settings)
+    if (count := tree.n_large) == 1:
         return fine
     places = fine.modes.astype(int), tree.cut(count)[coarse.modes]
     homes = coo_array((summary.weights, places), (len(fine.tree.order), count)).toarray().argmax(1)
     cuts = np.array([tree.cut(k)[tree.order[homes]] for k in range(2, count + 1)])
-    found = dataclasses.replace(fine.found, kept=Kept(cuts, lightly=True))
-    return Start.of(fine.fit, found, summary, context)
+    return dataclasses.replace(fine, found=dataclasses.replace(fine.found, kept=cuts))
 
 
 def refined(

@@ -77,7 +77,6 @@ class FitContext:
     hosts: Hosts
     rng: np.random.Generator
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
-    on_sphere: bool = False  # whether the rows are wide, of one length, and have not climbed
 
     @contextlib.contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""Fitting from several starts: to keep the most typical tree, and to see which cuts hold."""
+"""Fitting from several starts: to keep the most typical tree, and to see which clusters recur."""
 
 import dataclasses
 
@@ -6,22 +6,24 @@ import numpy as np
 from jaxtyping import Int
 
 from jmcm.density.candidate import Candidate
-from jmcm.hierarchy.stability import Refit, most_typical
+from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.stability import most_typical, refits_of
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.mixtures.sizes import Sizes
 from jmcm.pipeline.exploration import Exploration
-from jmcm.pipeline.mapping import MixtureMap, map_mixture, merge_summary
+from jmcm.pipeline.mapping import MixtureMap, map_mixture, tally_summary, tree_of
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
-from jmcm.summary.dip import dip_z
 from jmcm.summary.summary import Summary
 
 
 @dataclasses.dataclass(frozen=True)
 class Start:
-    """A mixture, with its tree on a summary."""
+    """A mixture, with the tree that separation alone gives on a summary."""
 
     fit: Candidate
     found: MixtureMap
+    table: LossTable
     tree: MergeTree
     modes: Int[np.ndarray, " n"]  # of the summary's points
 
@@ -29,18 +31,16 @@ class Start:
     def of(
         cls, fit: Candidate, found: MixtureMap, summary: Summary, context: FitContext
     ) -> "Start":
-        tree, _, located = merge_summary(found, summary, context)
-        return cls(fit, found, tree, located.modes)
-
-
-def first_dip(tree: MergeTree, modes: np.ndarray, summary: Summary) -> float:
-    """Return the depth of the first split's valley among the summary's points, of these modes."""
-    return dip_z(summary, tree.cut(2)[modes] > 0) if tree.n_large > 1 else 0.0
+        table, located = tally_summary(found, summary, context)
+        with context.timing("merging"):
+            tree = tree_of(found, table, summary, context.settings, judged=False)
+        return cls(fit, found, table, tree, located.modes)
 
 
 def other_starts(
     first: Start, search: Exploration, context: FitContext, report: Report
 ) -> list[Start]:
+    assert isinstance(search.path, Sizes)
     fits, starts = search.path.refits(search.best), []
     for done, fit in enumerate(fits):
         report(done / len(fits), "other starts")
@@ -61,6 +61,8 @@ def typical_first(starts: list[Start], summary: Summary) -> list[Start]:
     return starts[best:] + starts[:best]
 
 
-def as_refits(kept: Start, others: list[Start], summary: Summary) -> list[Refit]:
-    weights = _weights(kept, summary)
-    return [Refit.of(other.tree, kept.modes, other.modes, weights) for other in others]
+def with_refits(starts: list[Start], summary: Summary) -> Start:
+    """Return the first start, with its modes counted in the trees of the others."""
+    (first, *_), trees = starts, [start.tree for start in starts]
+    refits = refits_of(trees, [start.modes for start in starts], _weights(first, summary))
+    return dataclasses.replace(first, found=dataclasses.replace(first.found, refits=refits))

@@ -25,17 +25,14 @@ from jmcm.pipeline.exploration import Exploration, Grow, Grown
 from jmcm.pipeline.fitting import (
     assemble,
     behind,
-    settle_k,
-    structure_in,
+    merged_and_cut,
     summarise_in,
     with_noise_counted,
     with_rows,
 )
 from jmcm.pipeline.growing import examiner, grow_mixture, without_rows
-from jmcm.pipeline.mapping import map_mixture, merge_summary
-from jmcm.pipeline.metric import on_sphere
+from jmcm.pipeline.mapping import map_mixture, tally_summary
 from jmcm.pipeline.settings import FitContext
-from jmcm.pipeline.starts import first_dip
 from jmcm.progress import Report
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
@@ -66,7 +63,6 @@ def add_rows(
     with context.timing("summary"):
         source = Labeller(fitted, context.engine).embedded(source)
         sample = sample_rows(source, context)
-        context = dataclasses.replace(context, on_sphere=on_sphere(sample, fitted.embedding))
         _warn_if_unseen(fitted.frame, sample)
         batch = summarise_in(fitted.frame, source, sample, context)
         pooled = pool(fitted.summary, batch)
@@ -118,9 +114,9 @@ def _chosen_again(
     fitted: Fitted, summary: Summary, grow: Grow, context: FitContext, may_turn: bool
 ) -> Fitted:
     length = fitted.working_length
-    choice, checks = choose_density(fitted.frame, length, summary, context, grow, may_turn)
-    tree, table = context.hosts.agree(merge_summary(choice.found, choice.summary, context)[:2])
-    tree, support = settle_k(choice, tree, table, checks, context)
+    choice = choose_density(fitted.frame, length, summary, context, grow, may_turn)
+    table = context.hosts.agree(tally_summary(choice.found, choice.summary, context)[0])
+    tree, support = merged_and_cut(choice, table, context)
     return assemble(choice, length, tree, table, support, context)
 
 
@@ -166,9 +162,9 @@ def _after_refining(
         mixture = _refined(fitted.mixture, summary, context, optimizer)
     found = map_mixture(mixture, bool(fitted.path.shared[fitted.path.chosen][0]), summary, context)
     choice = Choice(fitted.frame, summary, found, fitted.path)
-    tree, table, located = merge_summary(found, summary, context)
-    structured = structure_in(tree, first_dip(tree, located.modes, summary), summary, context)
-    choice, tree, table, structured = context.hosts.agree((choice, tree, table, structured))
+    choice, table = context.hosts.agree((choice, tally_summary(found, summary, context)[0]))
+    tree, support = merged_and_cut(choice, table, context)
+    structured = support.n_clusters[0] > 1
     wanted = context.settings.n_clusters or fitted.support.n_clusters[0]
     if tree.n_occupied < wanted or (not context.settings.n_clusters and structured != (wanted > 1)):
         return None

@@ -29,7 +29,7 @@ def losses(
     'number of clusters, k'
     """
     tree, k = tree_and_cut(clustering, n_clusters)
-    support = clustering._state.support if isinstance(clustering, MCM) else Support.one_cluster()
+    support = clustering._state.support if isinstance(clustering, MCM) else Support.only(1)
     shown = max(19, 2 * k, support.n_clusters.max() + 2)
     ax, loss, label = axes_or_new(ax), tree.loss[:shown], "loss of log-likelihood from k to k − 1"
     ax.set(xlabel="number of clusters, k", ylabel=label)

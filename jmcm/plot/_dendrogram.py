@@ -13,8 +13,7 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.plot._style import INK, axes_or_new, badge, cluster_colors, loss_axis, note, tree_and_cut
 
 _MOST_NAMED_MODES = 24
-_NUMBERS_PER_LINE = 22
-_LINES = 4
+_NUMBERS_PER_LINE, _LINES = 22, 4
 
 
 def _heights(
@@ -40,6 +39,7 @@ def dendrogram(
 ) -> Axes:
     """Draw the merge tree, and the cut at ``n_clusters``.
 
+    The splits next to the cut are labelled with their probability of parting different groups.
     ``height`` is "separation", or "loss" for the paper's cumulative loss of log-likelihood, which
     is flat in many dimensions. "auto" is the one that ranked the merges.
 
@@ -80,6 +80,7 @@ def dendrogram(
     )
     ax.scatter(x[:n_modes], y[:n_modes], (3 * width) ** 2, cluster_colors(clusters), clip_on=False)
     loss_axis(ax, y.max(), label)
+    _label_splits(ax, x[: n_modes - 1 : -1], y[: n_modes - 1 : -1], tree, k)
     if k > 1:
         level = np.expm1(np.log1p(y[[-k, 1 - k]]).mean())
         ax.axhline(level, color=INK, linestyle="--", linewidth=1, label=f"cut at {k} clusters")
@@ -87,6 +88,14 @@ def dendrogram(
     ax.set_xlim(-0.5 - 0.02 * n_modes, 1.02 * n_modes - 0.5)
     _name_leaves(ax, leaves, clusters)
     return ax
+
+
+def _label_splits(ax: Axes, x: np.ndarray, y: np.ndarray, tree: MergeTree, k: int) -> None:
+    """Write the probability of the last few splits that the cut makes, and of the next two."""
+    style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 8, "color": INK}
+    for split in range(max(k - 7, 0), min(k + 1, len(x))):
+        if np.isfinite(probability := tree.probability[split]):
+            ax.annotate(f"P = {probability:.2f}", (x[split], y[split]), (0, 3), **style)
 
 
 def _name_leaves(ax: Axes, leaves: np.ndarray, clusters: np.ndarray) -> None:

@@ -17,7 +17,6 @@ from jmcm.density.candidate import N_REFITS, Candidate
 from jmcm.density.local import LocalMixture
 from jmcm.hierarchy.choice import choose_k
 from jmcm.hierarchy.losses import LossTable, truncation_levels
-from jmcm.hierarchy.structure import has_structure
 from jmcm.labels.basins import basins_of, certainty_for
 from jmcm.mixtures.graph import graph_of, shared_rows
 from jmcm.mixtures.sizes import sound_refits
@@ -26,7 +25,7 @@ from jmcm.morse.graph import shortfall
 from jmcm.morse.points import take
 from jmcm.pipeline.mapping import map_of, tree_of
 from jmcm.pipeline.settings import Settings
-from jmcm.pipeline.starts import Start, as_refits, first_dip, typical_first
+from jmcm.pipeline.starts import Start, typical_first, with_refits
 from jmcm.summary.repeats import typical_weight
 from jmcm.summary.summary import Summary
 from jmcm.traced.summarising import Sampled
@@ -102,36 +101,27 @@ def _start(mapped: Mapped, present: np.ndarray, summary: Summary) -> Start:
     modes[mapped.landscape.leaders[live]] = surveyed.component_modes
     modes, heights = modes[mapped.row_leaders[present]], np.asarray(mapped.row_log_density[present])
     levels = truncation_levels(len(graph.modes), graph.adjacency, graph.saddle_log_density, False)
-    tree = tree_of(
-        found, LossTable.of_rows(levels, modes, heights, summary.weights), summary, Settings()
-    )
+    table = LossTable.of_rows(levels, modes, heights, summary.weights)
+    tree = tree_of(found, table, summary, Settings(), judged=False)
     ended = scored.converged and scored.resolved and surveyed.confirmed and not mapped.n_unfinished
     figures = float(scored.log_likelihood), np.nan, float(scored.penalty)
     return Start(
         Candidate(mixture, *figures, bool(ended and not shortfall(graph)), False),
         found,
+        table,
         tree,
         modes,
     )
 
 
-def _chosen(starts: list[Start], summary: Summary, k: int | None) -> tuple[Start, int]:
-    """Return the most typical start, and k. Any start after the refits is a last resort."""
+def _chosen(starts: list[Start], summary: Summary, k: int | None) -> Start:
+    """Return the most typical start. Any start after the refits is a last resort."""
     sound = sound_refits(starts[0].fit, [start.fit for start in starts[1 : 1 + N_REFITS]])
     rivals = [start for start in starts if start is starts[0] or start.fit in sound]
     rivals = [start for start in rivals if start.tree.n_occupied >= (k or 1)]
     if not rivals:
-        return max(starts, key=lambda start: start.tree.n_occupied), k or 1
-    first = rivals[0]
-    if not (k or has_structure(first.tree, first_dip(first.tree, first.modes, summary))):
-        return first, 1
-    kept, *others = typical_first(rivals, summary)
-    if k or not has_structure(kept.tree, first_dip(kept.tree, kept.modes, summary)):
-        return kept, k or 1
-    support = choose_k(
-        kept.tree, as_refits(kept, others, summary), summary, kept.found.observation_weight
-    )
-    return kept, int(support.n_clusters[0])
+        return max(starts, key=lambda start: start.tree.n_occupied)
+    return with_refits(typical_first(rivals, summary), summary)
 
 
 def inherited_numbers(
@@ -164,15 +154,17 @@ def _merged(
         np.asarray(points.points[present], float), weights, counts, hidden, row_weight
     )
     starts = [_start(take(every, start), present, summary) for start in finite]
-    kept, wanted = _chosen(starts, summary, request.n_clusters)
-    k = min(wanted, kept.tree.n_occupied, request.n_columns)
-    clusters = kept.tree.cut(k)
+    kept = _chosen(starts, summary, request.n_clusters)
+    tree = tree_of(kept.found, kept.table, summary, Settings())
+    wanted = request.n_clusters or int(choose_k(tree, kept.found.refits).n_clusters[0])
+    k = min(wanted, tree.n_occupied, request.n_columns)
+    clusters = tree.cut(k)
     frame = Frame.identity(d).divided_by(np.full(d, float(sampled.scale)))
     frame = dataclasses.replace(frame, warp=dataclasses.replace(frame.warp, origin=sampled.origin))
     if earlier is not None:
         # The old model labels a new group too, but gives its rows little density and so little say.
         heights = (
-            every.row_log_density[finite[[s is kept for s in starts].index(True)]]
+            every.row_log_density[finite[[s.fit is kept.fit for s in starts].index(True)]]
             + frame.log_jacobian
         )
         known = np.exp(np.clip(np.nan_to_num(earlier.log_density - heights)[present] / d, -600, 0))

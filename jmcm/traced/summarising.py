@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jmcm._types import AnyArray, record
-from jmcm.coordinates.choice import rounding_steps
+from jmcm.coordinates.choice import hidden_by_rounding
 from jmcm.core.tiles import WeightedPoints
 from jmcm.device.padding import capacity
 from jmcm.device.precision import finest_scale
@@ -60,7 +60,7 @@ def summarise(rows: Float[Array, "n d"], weights: Float[Array, " n"], seed: Arra
     scale = jnp.where((scale > 0) & live.any(), scale, 1)
     points = jnp.clip((rows - origin[None]) / scale, -REMOTEST, REMOTEST)
     shares = weights / jnp.maximum(weights.sum(), 1e-30)
-    hidden = rounding_steps(points) ** 2 / 12 + finest_scale() ** 2
+    hidden = hidden_by_rounding(points, shares) + finest_scale() ** 2
     hidden = jnp.where(live.sum() > 1, hidden, 1)
     each, count = jnp.where(live, shares, 1), jnp.maximum(live.sum(dtype=float), 1)
     weighted = WeightedPoints(points, shares, each, count, jnp.ones_like(origin), hidden, None)

@@ -58,3 +58,13 @@ def test_a_tables_columns_are_standardised_unless_the_user_says_no(standardize, 
 def test_rescaling_a_plain_tables_columns_changes_nothing(units):
     X, _ = groups(np.random.default_rng(1).normal(0, 1.5, (4, 8)), 80)
     np.testing.assert_array_equal(jmcm.MCM(4).fit_predict(X * units), jmcm.MCM(4).fit_predict(X))
+
+
+def test_a_rare_flag_is_not_taken_for_coarse_rounding():
+    rng, y = np.random.default_rng(0), np.repeat([0, 1, 2], 300)
+    flags = np.eye(900, 6)
+    X = np.hstack(
+        [rng.normal(9 * np.eye(3)[y]).repeat(4, axis=1) + rng.normal(size=(900, 12)), flags]
+    )
+    est = jmcm.MCM().fit(X / X.std(axis=0))
+    assert ari(y, est.labels_) > 0.95

@@ -6,9 +6,7 @@ import jmcm
 from benchmarks import families
 from benchmarks.data import UNIMODAL, unimodal
 from jmcm.hierarchy.choice import choose_k
-from jmcm.hierarchy.tree import MergeTree
-from jmcm.summary.summary import Summary
-from tests.helpers import ari, groups
+from tests.helpers import ari, groups, tree_with
 
 
 @pytest.mark.parametrize("kind", UNIMODAL)
@@ -107,29 +105,15 @@ def test_auto_leaves_clean_groups_alone(centres):
     assert np.mean(jmcm.MCM(noise_threshold="auto").fit_predict(X) < 0) < 0.01
 
 
-@pytest.mark.parametrize("last_depth, last_log, chance_drop", [(2, 1, 0), (5, 0, 1.5)])
-def test_one_shallow_valley_among_hundreds_does_not_end_the_count(
-    last_depth, last_log, chance_drop
-):
-    depths = np.linspace(40, last_depth, 500)
-    depths[[100, 300]] = 10, 4
-    many, logs = np.full(500, 100.0), np.linspace(7, last_log, 500)
-    logs[:30] += chance_drop
-    tree = MergeTree(
-        order=np.arange(501),
-        parent=np.zeros(500, int),
-        saddle=np.arange(500),
-        n_saddles=np.ones(500, int),
-        loss=many,
-        size=many,
-        prominence=depths,
-        z=many,
-        n_occupied=501,
-        n_large=501,
-        overlap=np.zeros(500),
-        n_observations=many,
-        separation=np.exp(logs),
-        void=np.zeros(500),
+def test_one_unlikely_split_among_hundreds_does_not_end_the_count():
+    probability = np.linspace(0.999, 0.6, 500)
+    probability[[100, 300]] = 0.2, 0.01
+    assert choose_k(tree_with(probability), np.empty(0)).n_clusters[0] == 501
+
+
+def test_the_cut_is_at_a_half_and_the_finest_at_a_tenth():
+    support = choose_k(tree_with([0.99, 0.51, 0.49, 0.11, 0.09]), np.empty(0))
+    assert (
+        support.n_clusters.tolist() == [3, 5] and 0 < support.support[1] < support.support[0] == 1
     )
-    summary = Summary(np.zeros((1, 4)), np.full(1, 5e4), np.full(1, 5e4), np.zeros(4), 1.0)
-    assert choose_k(tree, [], summary, 1.0).n_clusters[0] == 501
+    assert choose_k(tree_with([0.49, 0.2]), np.empty(0)).n_clusters.tolist() == [1]

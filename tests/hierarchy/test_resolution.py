@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jmcm
-from jmcm.hierarchy.stability import Refit, most_typical
-from tests.helpers import ari, groups, same_partition
+from jmcm.hierarchy.choice import at_resolution
+from jmcm.hierarchy.stability import agreement, most_typical, refits_of
+from tests.helpers import ari, groups, same_partition, tree_with
 from tests.hierarchy.test_merge import chain
 
 
@@ -24,6 +25,12 @@ def test_a_higher_resolution_gives_more_clusters_of_the_same_tree(nested):
     for resolution, k in zip(resolutions, ks, strict=True):
         np.testing.assert_array_equal(est.cut(resolution=resolution), est.cut(k))
     np.testing.assert_array_equal(est.cut(), est.labels_)
+
+
+def test_resolution_moves_the_threshold_on_the_odds():
+    odds = np.array([900, 20, 3, 1 / 10, 1 / 30, 1 / 500, 1e-9])
+    tree, resolutions = tree_with(odds / (1 + odds)), (0.05, 0.3, 0.5, 1, 1.5, 2, 8, 1e5)
+    assert [at_resolution(tree, 4, r) for r in resolutions] == [1, 2, 3, 4, 5, 6, 7, 8]
 
 
 def test_a_fit_at_a_resolution_is_that_cut_and_is_saved(circles, tmp_path):
@@ -90,6 +97,7 @@ def test_the_start_that_the_others_reproduce_is_kept():
     )
     assert not same_partition(usual.cut(2), odd.cut(2))
     modes, weights = np.arange(3), np.ones(3)
-    assert Refit.of(odd, modes, modes, weights).agreement(usual, 3).tolist() == [0.5, 1]
+    refits = refits_of([usual, odd], [modes] * 2, weights)
+    assert agreement(usual, refits) == pytest.approx([(1 + 2 / 3) / 2, 1])
     assert most_typical([odd, usual, usual], [modes] * 3, weights) == 1
     assert most_typical([usual, odd, odd], [modes] * 3, weights) == 1

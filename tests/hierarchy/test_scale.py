@@ -1,18 +1,11 @@
-"""Merging ten thousand modes, and moving rare groups up the tree."""
+"""Merging ten thousand modes."""
 
 import numpy as np
 import pytest
 
 import jmcm
-from jmcm.hierarchy.choice import Support
-from jmcm.hierarchy.forest import Sampling
-from jmcm.hierarchy.losses import LossTable, truncation_levels
-from jmcm.hierarchy.merge import merge_modes
-from jmcm.hierarchy.order import Kept
-from jmcm.hierarchy.rare import rare_splits, wanted_cuts, with_rare_groups
 from jmcm.spanning import bottlenecks, closest_links
-from tests.helpers import same_partition
-from tests.hierarchy.test_merge import chain, random_graph
+from tests.hierarchy.test_merge import random_graph
 
 
 @pytest.mark.parametrize("order", ["loss", "auto"])
@@ -24,24 +17,6 @@ def test_ten_thousand_modes_lose_all_that_is_truncated(order):
         ceilings[child] = min(ceilings[child], ceilings[parent])
     lost = basins.row_log_density - ceilings[np.argsort(tree.order)][basins.row_modes]
     assert tree.loss.sum() == pytest.approx(np.maximum(lost, 0).sum())
-
-
-def test_a_rare_group_joins_the_chosen_cut_and_the_ripples_do_not():
-    graph, basins = chain([3, 3, 3, 3, 0], [2, -3, 2, -6], [9000, 9000, 9000, 9000, 60])
-    links, weights = (graph.adjacency, graph.saddle_log_density), np.ones(len(basins.row_modes))
-    levels = truncation_levels(5, *links, False)
-    table = LossTable.of_rows(levels, basins.row_modes, basins.row_log_density, weights)
-    given = graph.mode_log_density, *links, table, Sampling.plain(5), 10, False
-    tree = merge_modes(*given)
-    assert not rare_splits(tree, weights.sum(), observation_weight=1).any()
-    rare = rare_splits(tree, weights.sum(), observation_weight=50)
-    assert rare.tolist() == [False, False, False, True]
-    cuts = wanted_cuts(tree, 2, rare)
-    moved = merge_modes(*given, Kept(cuts))
-    support = Support(np.array([2, 4]), *np.ones((3, 2)))
-    assert with_rare_groups(support, rare, moved, cuts).n_clusters.tolist() == [3, 5]
-    assert same_partition(moved.cut(2), [0, 0, 1, 1, 1])
-    assert same_partition(moved.cut(3), [0, 0, 1, 1, 2])
 
 
 def test_the_lowest_edge_between_two_nodes():

@@ -1,4 +1,4 @@
-"""A void outranks a ripple."""
+"""Small groups that stand apart come off before a large one is cut."""
 
 import numpy as np
 import pytest
@@ -32,15 +32,16 @@ def test_stray_scraps_still_merge_first():
     assert ari(y[y < 2], jmcm.MCM(2).fit_predict(X)[y < 2]) > 0.85
 
 
-def test_a_deep_valley_between_large_groups_outranks_a_small_island():
+def test_a_deep_valley_between_large_groups_outranks_a_small_group():
     X, y = groups([[0, 0], [8, 0], [4, 40]], [1000, 1000, 15])
     est = jmcm.MCM(2).fit(X)
     assert ari(y[y < 2], est.labels_[y < 2]) > 0.99 and ari(y, est.cut(3)) > 0.99
     assert est.merge_table()["void"][1] > 15
 
 
-def test_the_papers_order_lifts_nothing():
+def test_a_small_far_group_is_kept_but_the_papers_order_goes_by_loss():
     X, y = groups([[0, 0], [3.5, 0], [2, 9]], [1500, 1500, 12], spread=0.9)
-    assert same_partition(jmcm.MCM(2).fit_predict(X), y == 2)
+    est = jmcm.MCM().fit(X)
+    assert est.n_clusters_ == 3 and same_partition(est.labels_ == 2, y == 2)
     tree = jmcm.MCM(2, merge_order="loss").fit(X).tree_
     assert tree.loss[0] > tree.loss[1]

@@ -53,6 +53,22 @@ def test_a_file_of_every_format_version_opens(version):
     np.testing.assert_allclose(est.score_samples(rows), expected["score_samples"], atol=1e-3)
     np.testing.assert_allclose(est.linkage_, expected["linkage"])
     np.testing.assert_allclose(est.modes_, expected["modes"])
+    np.testing.assert_allclose(est.tree_.probability, expected.get("probability", np.nan))
+
+
+@pytest.mark.parametrize(
+    "name, ks",
+    [
+        ("1", [1, 1, 2, 3, 4]),
+        ("2", [1, 2, 4, 5, 5]),
+        ("3_neighbourhoods", [41, 198, 286, 286, 286]),
+    ],
+)
+def test_an_older_model_keeps_its_cuts_at_every_resolution(name, ks, tmp_path):
+    jmcm.load(SAVED / f"version_{name}.jmcm").save(tmp_path / "again")
+    est = jmcm.load(tmp_path / "again")
+    assert [est.n_clusters_at(resolution) for resolution in (0.1, 0.5, 1, 2, 10)] == ks
+    assert est.merge_table()["probability"].isna().all() and "probab" not in est.explain_k()
 
 
 def test_an_embedding_of_version_3_opens():

@@ -26,6 +26,12 @@ def test_the_cut_crosses_one_branch_for_each_cluster(circles, ax):
     assert sum(low < level < high for (_, low), (_, high) in ax.collections[0].get_segments()) == 5
 
 
+def test_the_splits_beside_the_cut_show_their_probabilities(circles, ax):
+    est = circles[2]
+    shown = [text.get_text() for text in jmcm.plot.dendrogram(est, ax=ax).texts]
+    assert [s for s in shown if "P" in s] == [f"P = {p:.2f}" for p in est.tree_.probability[:4]]
+
+
 def test_the_dendrogram_is_drawn_in_what_ranked_the_merges(circles, ax):
     X, _, est = circles
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jmcm.density.candidate import N_REFITS, Candidate, least_aicc
+from jmcm.density.candidate import Candidate, least_aicc
 from jmcm.density.shared.fit import MOST_COMPONENTS, Fit, SharedFitter
 from jmcm.progress import Report
 
@@ -70,7 +70,3 @@ class SharedPath:
         for fit in self.pending:
             self.tried.append(fit)
             yield fit
-
-    def refits(self, fit: Candidate) -> list[Candidate]:
-        """Return the next finer mixtures. The fit at one bandwidth hardly depends on its seed."""
-        return self.tried[self.tried.index(fit) + 1 :][:N_REFITS]

@@ -1,0 +1,1 @@
+"""Fitting the rule that decides every merge. Run it as ``python -m benchmarks.calibration``."""

@@ -1,0 +1,114 @@
+"""Merging a graph under a rule, to learn from the links that it meets or to score its cuts."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from benchmarks.calibration.families import FAMILIES
+from benchmarks.calibration.graphs import Graph, graph_of
+from benchmarks.calibration.tasks import Task
+from jmcm.hierarchy.forest import Forest
+from jmcm.hierarchy.judge import Inputs, Judge
+from jmcm.hierarchy.merge import recorded
+from jmcm.hierarchy.order import by_separation
+from jmcm.hierarchy.rule import Rule
+from jmcm.hierarchy.tree import MergeTree
+from jmcm.summary.summary import FINEST_SHARE
+
+_LABELLED = 0.3  # of a side's rows, for its class to be known
+_REAL_WEIGHT, _RARE_WEIGHT = 1.3, 2
+
+
+class _Witness(Judge):
+    """Notes the inputs and the truth of each link that it judges."""
+
+    def __init__(self, forest: Forest, graph: Graph, rule: Rule) -> None:
+        super().__init__(forest, graph.shapes, rule)
+        self.classes, self.real = graph.classes.toarray(), graph.task.kind not in ("family", "case")
+        self.totals = self.classes[:, 1:].sum(axis=0) + 1e-9
+        self.seen: list[np.ndarray] = []
+        self.n_seen, self.last_seen = 0, np.zeros(len(forest.level), int)
+
+    def _truth(self, sides: np.ndarray) -> np.ndarray:
+        """Return 1 if two sides hold different classes, and 0 if the same or if one is noise."""
+        classes = self.classes[sides]
+        mixes = classes[..., 1:]
+        known = mixes.sum(axis=2) > _LABELLED * classes.sum(axis=2)
+        if not self.real:
+            # Strays from many groups are none, and a group that has taken in noise is still one.
+            known &= mixes.max(axis=2) > 2 * _LABELLED * mixes.sum(axis=2)
+            known |= (mixes / self.totals).max(axis=2) > _LABELLED
+        lengths = np.linalg.norm(mixes, axis=2).prod(axis=0) + 1e-9
+        unlike = np.clip(1.5 - 2 * np.sum(mixes[0] * mixes[1], axis=1) / lengths, 0, 1)
+        return np.where(known.all(axis=0), unlike, np.nan if self.real else 0)
+
+    def inputs(self, links: np.ndarray, overlap: np.ndarray) -> Inputs:
+        inputs, sides = super().inputs(links, overlap), self.forest.sides[links].T
+        rows = self.forest.observations(sides).min(axis=0)
+        self.names = [*inputs, "truth", "rows"]
+        self.seen.append(
+            np.array(np.broadcast_arrays(*inputs.values(), self._truth(sides), rows)).T
+        )
+        self.last_seen[links] = self.n_seen + np.arange(len(links))
+        self.n_seen += len(links)
+        return inputs
+
+    def absorb(self, child: int, parent: int, level: float) -> None:
+        super().absorb(child, parent, level)
+        self.classes[parent] += self.classes[child]
+
+
+@dataclasses.dataclass(frozen=True)
+class Merged:
+    """A graph's tree, and all the links that were judged on the way."""
+
+    graph: Graph
+    tree: MergeTree
+    seen: pd.DataFrame  # the inputs, the truth, and the rows on the smaller side
+    merges: np.ndarray  # the row of that for each split
+
+    @classmethod
+    def of(cls, task: Task, rule: Rule) -> "Merged":
+        graph = graph_of(task)
+        forest = Forest(graph.peaks, graph.adjacency, graph.heights, graph.table, graph.sampling)
+        witness = _Witness(forest, graph, rule)
+        order = by_separation(forest, graph.min_size, witness)
+        tree = recorded(forest, witness, order, np.zeros(len(graph.heights)), graph.min_size)
+        seen = pd.DataFrame(np.vstack(witness.seen), columns=witness.names)
+        return cls(graph, tree, seen, witness.last_seen[tree.saddle])
+
+    def ari(self, k: int) -> float:
+        """Return the adjusted Rand index of a cut, over the labelled rows."""
+        clusters = self.tree.cut(min(k, self.tree.n_occupied))
+        members = csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
+        table = members @ self.graph.classes[:, 1:]
+        counts = table.data, table.sum(axis=1), table.sum(axis=0), table.sum()
+        both, ours, theirs, every = (np.sum(n * (n - 1)) for n in counts)
+        chance, most = ours * theirs / every, (ours + theirs) / 2
+        return 1.0 if most == chance else float((both - chance) / (most - chance))
+
+
+def lessons_of(task: Task, rule: Rule) -> pd.DataFrame:
+    """Return a task's merges, and twice as many other links, with the weight of each.
+
+    Merges and large sides weigh more. The powers keep a task of many links, or a family of many
+    tasks, from drowning the rest.
+    """
+    merged = Merged.of(task, rule)
+    made = merged.merges[: merged.tree.n_occupied - 1]
+    others = np.setdiff1d(np.flatnonzero(merged.seen["rows"] > 2), made)
+    others = np.random.default_rng(task.seed).permutation(others)[: 2 * len(made) + 4]
+    links = merged.seen.iloc[np.append(made, others)].dropna()
+    rows = links.pop("rows")
+    shares = np.exp(links["small_share"])
+    weights = shares**0.4 * np.minimum(rows / 10, 1)
+    # To lose a rare group is worse than to give a small cluster too many.
+    weights *= 1 + _RARE_WEIGHT * links["truth"] * ((shares < FINEST_SHARE) & (rows > 25))
+    weights *= 1 + 4 * links.index.isin(made)
+    real = task.kind != "family"
+    worth = _REAL_WEIGHT if real else (60 / FAMILIES[task.name][1]) ** 0.4
+    return links.assign(weight=worth * weights / (weights.sum() + 1e-9) ** 0.8, real=real).astype(
+        "f4"
+    )
