@@ -133,6 +133,13 @@ class Forest:
             self.pools[cluster] = [np.concatenate(self.pools[cluster])]
         return self.pools[cluster][0]
 
+    def separations(self, links: np.ndarray, overlap: np.ndarray) -> Float[np.ndarray, " e"]:
+        """Return the separation across each link, given the weight that its sides share."""
+        sides = self.sides[links].T
+        prominence = np.maximum(self.peak[sides].min(axis=0) - self.level[links], 0)
+        first, second = self.counts(sides)
+        return separation(first, second, prominence, overlap / self.observation_weight)
+
     def loss(self, cluster: int, level: float) -> float:
         """Return the log-likelihood that truncating a cluster at a level would newly lose."""
         heights, weights = self._pooled(cluster).T

@@ -99,7 +99,9 @@ class Judge:
         products = np.einsum("eij,eij->e", *self.covariance[sides])
         shares, peaks = np.log(signal / self.total), np.arcsinh(forest.peak[sides] - level)
         observations = forest.observations(small) + 1
+        in_all = self.total / forest.observation_weight
         return self.whole | {
+            "separation": np.log((forest.separations(links, overlap) + 1) / in_all),
             "overlap": np.log(overlap / signal[0] + 0.1 / observations),  # finite at none
             "gap": np.log(squares / (along[0] + along[1])),
             "distance": np.log(squares / self.spread),

@@ -4,11 +4,13 @@ import heapq
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import expit, log_expit
 
-from jmcm.hierarchy.forest import Forest, separation
+from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge
 
 _TIER = 2000  # more than the range of a float's logarithm
+_SWAY = 10  # so a sure split outranks a doubtful one, but separation decides between near ties
 
 Merge = tuple[int, int]
 """The cluster that merges, and the link that it merges across."""
@@ -51,28 +53,24 @@ def by_separation(
 ) -> Iterator[Merge]:
     """The two neighbours of least rank merge, the smaller into the larger.
 
-    The rank is separation × P², where P is the ``judge``'s probability that they are different
-    groups. Pairs whose P passes the threshold wait for all the others. Large clusters that any
-    of the nested ``kept`` cuts parts merge last, and the splits below those are ranked without
-    regard to size, and so disturb them least.
+    The rank is log(separation × P²) + 10 P, where P is the ``judge``'s probability that they are
+    different groups. Large clusters that any of the nested ``kept`` cuts parts merge last, and
+    the splits below those are ranked without regard to size, and so disturb them least.
     """
     ranks = np.full(len(forest.level), np.inf)
 
     def rank(links: np.ndarray, overlap: np.ndarray) -> None:
         first, second = sides = forest.sides[links].T
-        prominence = np.maximum(forest.peak[sides].min(axis=0) - forest.level[links], 0)
-        counts = forest.counts(sides)
-        scores = separation(counts[0], counts[1], prominence, overlap / forest.observation_weight)
+        scores = forest.separations(links, overlap)
         tier = tiers(forest.size[sides].min(axis=0), min_size)
         large = tier == 2
         if kept is not None:
-            tier += 2 * large * np.sum(kept[:, first] != kept[:, second], axis=0)
-            scores /= np.maximum(counts.min(axis=0), 1) ** 2
+            tier += large * np.sum(kept[:, first] != kept[:, second], axis=0)
+            scores /= np.maximum(forest.counts(sides).min(axis=0), 1) ** 2
         scores = np.log(scores + 1e-300)
         if judge is not None:
             odds = judge.log_odds(links, overlap)
-            tier += large & (odds > judge.rule.threshold)
-            scores -= 2 * np.logaddexp(0, -odds)
+            scores += _SWAY * expit(odds) + 2 * log_expit(odds)
         ranks[links] = _TIER * tier + scores
 
     links = np.flatnonzero(forest.is_link & (forest.sides[:, 0] != forest.sides[:, 1]))
