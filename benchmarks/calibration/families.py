@@ -153,6 +153,14 @@ def touching(rng: Generator) -> Groups:
     ], None
 
 
+@family(70)
+def shallow_valleys(rng: Generator) -> Groups:
+    """So many rows that a slight dip between a few groups is sure."""
+    k, d, each = count(rng, 2, 4), count(rng, 1, 4), count(rng, 700, 3000)
+    centres = _packed(rng, k, d) * rng.uniform(2.6, 3.6)
+    return [rng.normal(c, 1, (count(rng, each, 1.5 * each), d)) for c in centres], None
+
+
 @family(110)
 def small_table(rng: Generator) -> Groups:
     k, d = count(rng, 2, 7), count(rng, 1, 6)
@@ -189,7 +197,7 @@ def species(rng: Generator) -> Groups:
 def segments(rng: Generator) -> Groups:
     """A few hundred rows: a dense core, and thinner groups round it."""
     k, n = count(rng, 3, 6), count(rng, 16, 45)
-    places = rng.uniform(3.6, 5.5) * np.exp(2j * np.pi * (np.arange(k) + rng.random()) / k)
+    places = rng.uniform(3, 5) * np.exp(2j * np.pi * (np.arange(k) + rng.random()) / k)
     outer = [
         [z.real, z.imag]
         + _cloud(rng, rng.choice([0, 2, 3]), count(rng, n, 2 * n), 2) * rng.uniform(0.6, 1.2, 2)
@@ -198,7 +206,7 @@ def segments(rng: Generator) -> Groups:
     return [0.6 * _cloud(rng, rng.choice([0, 3]), 3 * n, 2), *outer], None
 
 
-@family(30)
+@family(80)
 def bridged(rng: Generator) -> Groups:
     """Groups that a thin trail of stray rows joins."""
     k, d, each = count(rng, 2, 4), count(rng, 2, 3), count(rng, 150, 900)
@@ -213,7 +221,7 @@ def bridged(rng: Generator) -> Groups:
     return [c + _cloud(rng, rng.choice([0, 0, 4]), each, d) for c in centres], trail
 
 
-@family(40)
+@family(70)
 def sparse_beside_dense(rng: Generator) -> Groups:
     """A wide, thinly filled curve or region, and tight groups."""
     n, d = count(rng, 150, 900), 2
@@ -305,7 +313,7 @@ def spirals(rng: Generator) -> Groups:
     return [rng.normal(np.column_stack([z.real, z.imag]), width) for z in arms], None
 
 
-@family(80)
+@family(100)
 def littered_shapes(rng: Generator) -> Groups:
     """Thick, evenly filled shapes that nearly touch, under specks and a scratch."""
     parts = []
@@ -361,6 +369,16 @@ def bunches(rng: Generator) -> Groups:
     places = _centres(rng, count(rng, 2, 4), len(line), gap * between(rng, 4, 12))
     centres = [(place + _packed(rng, count(rng, 2, 3), len(line)) * gap) @ line for place in places]
     return [rng.normal(c, 1, (each, d)) for c in np.vstack(centres)], None
+
+
+@family(30)
+def hamlets(rng: Generator) -> Groups:
+    """A bunch of small groups, far from a bunch of large and tighter ones."""
+    d, width = count(rng, 2, 3), rng.uniform(1, 2.5)
+    large, small = (_packed(rng, count(rng, 2, 5), d) * rng.uniform(6, 12) for _ in range(2))
+    n, m, far = count(rng, 500, 2000), count(rng, 40, 150), between(rng, 50, 120)
+    bunch = [rng.normal(c, 1, (m, d)) * width + far * np.eye(d)[0] for c in small]
+    return [rng.normal(c, 1, (n, d)) for c in large] + bunch, None
 
 
 @family(10)
@@ -463,6 +481,20 @@ def broad_classes(rng: Generator) -> Groups:
     return parts, None
 
 
+@family(90)
+def rooms(rng: Generator) -> Groups:
+    """A few large classes that touch, each measured at several spots."""
+    k, d, each, parts = count(rng, 3, 6), count(rng, 4, 10), count(rng, 120, 700), []
+    for centre in _packed(rng, k, d) * rng.uniform(3.2, 5):
+        shares = rng.dirichlet(np.ones(m := count(rng, 2, 5)))
+        reach = np.minimum(0.8 / np.sqrt(shares), 4.5)[:, None]  # the less visited lie further out
+        spots = centre + reach * normalize(rng.normal(size=(m, d)))
+        widths = rng.uniform(0.4, 1.1, (m, d))
+        chosen = rng.choice(m, count(rng, each, 1.5 * each), p=shares)
+        parts.append(rng.normal(spots[chosen], widths[chosen]))
+    return parts, None
+
+
 @family(15)
 def addresses(rng: Generator) -> Groups:
     """Towns, in which many rows have the very same place."""
@@ -504,9 +536,9 @@ def documents(rng: Generator) -> Groups:
     )
 
 
-@family(2)
+@family(14)
 def crowd(rng: Generator) -> Groups:
-    people, fewest = count(rng, 100, 1500), count(rng, 4, 12)
+    people, fewest = count(rng, 20, 1000), count(rng, 4, 12)
     return _split(
         *data.faces(people, fewest, count(rng, fewest, 40), 96, int(rng.integers(1 << 30)))
     )

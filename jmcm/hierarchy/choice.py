@@ -1,11 +1,10 @@
-"""Where to cut a tree: at the first merge whose probability passes the rule's threshold."""
+"""Where to cut a tree, given the probability of each split."""
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logit
 
 from jmcm._types import record
-from jmcm.hierarchy.rule import Rule
 from jmcm.hierarchy.stability import Refits, agreement
 from jmcm.hierarchy.tree import MergeTree
 
@@ -28,24 +27,20 @@ def _log_odds(tree: MergeTree) -> Float[np.ndarray, " large-1"]:
     return logit(np.clip(tree.probability[: tree.n_large - 1], 1e-300, 1 - 1e-16))
 
 
-def _last_above(odds: np.ndarray, threshold: float) -> int:
-    return int(np.flatnonzero(odds > threshold).max(initial=-1)) + 2
-
-
 def choose_k(tree: MergeTree, refits: Refits, doubtful: float = 0.1) -> Support:
-    """Return the chosen cut, and the others that hold up.
+    """Return the likeliest cut, were the splits independent, and the others that hold up.
 
     The finest of those makes every split of a probability above ``doubtful``. A coarser one is
     listed if separation halves after it. Its support is its odds against the chosen cut, for each
     split between the two.
     """
-    odds = _log_odds(tree)
-    if (k := _last_above(odds, Rule.threshold)) == 1:
+    totals = np.cumsum(odds := _log_odds(tree))
+    if (k := 1 + int(np.nanargmax(np.append(0, totals)))) == 1:
         return Support.only(1)
-    finest, ks = _last_above(odds, logit(doubtful)), np.arange(2, tree.n_large + 1)
+    ks = np.arange(2, tree.n_large + 1)
+    finest = ks[odds > logit(doubtful)].max()
     drops = -np.diff(np.log(np.maximum(tree.levels()[: len(ks)], 1)), append=0)
-    margins = np.cumsum(np.abs(odds - Rule.threshold))
-    support = np.exp(-np.abs(margins - margins[k - 2]) / np.maximum(np.abs(ks - k), 1))
+    support = np.exp((totals - totals[k - 2]) / np.maximum(np.abs(ks - k), 1))
     listed = np.flatnonzero((ks == k) | (ks == finest) | ((ks < finest) & (drops > np.log(2))))
     listed = listed[np.lexsort((-support[listed], ks[listed] != k))]
     return Support(ks[listed], support[listed], drops[listed], agreement(tree, refits)[listed])

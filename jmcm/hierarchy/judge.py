@@ -55,12 +55,8 @@ class Judge:
         }
         # A saddle's own two modes show whether it parts curves end to end or side by side.
         ends = forest.sides[: len(forest.level)].T
-        squares, along, spreads = map(np.hstack, zip(*map(self._line, _batches(ends)), strict=True))
-        missing = (forest.observations(ends) + 1) * np.sqrt(squares / along)
-        self.local = {
-            "local_elongation": np.log(along / spreads).mean(axis=0),
-            "missing": np.log(np.minimum(missing, 1e4) + 1e-3).min(axis=0),
-        }
+        lines = map(self._line, _batches(ends))
+        self.elongation = np.hstack([np.log(along / every).mean(0) for _, along, every in lines])
 
     def _pool_components(self, shapes: Shapes) -> None:
         """Find each mode's mass, centre and covariance, and its components' size and shape."""
@@ -99,14 +95,11 @@ class Judge:
         products = np.einsum("eij,eij->e", *self.covariance[sides])
         shares, peaks = np.log(signal / self.total), np.arcsinh(forest.peak[sides] - level)
         observations = forest.observations(small) + 1
-        in_all = self.total / forest.observation_weight
         return self.whole | {
-            "separation": np.log((forest.separations(links, overlap) + 1) / in_all),
             "overlap": np.log(overlap / signal[0] + 0.1 / observations),  # finite at none
             "gap": np.log(squares / (along[0] + along[1])),
             "distance": np.log(squares / self.spread),
-            "local_elongation": self.local["local_elongation"][links],
-            "missing": self.local["missing"][links],
+            "elongation": self.elongation[links],
             "small_observations": np.log(np.minimum(observations, 1000)),
             "small_share": shares[0],
             "large_share": shares[1],
@@ -119,7 +112,6 @@ class Judge:
             "grain": np.log(self.grain[small] / self.grain[sides[1]]),
             "alignment": np.log(products * self.centre.shape[1] / spreads.prod(axis=0) + 1e-9),
             "small_foreground": signal[0] / (forest.size[small] + 1e-12 * self.total),
-            "large_elongation": np.log(along[1] / spreads[1]),
         }
 
     def log_odds(self, links: np.ndarray, overlap: np.ndarray) -> Float[np.ndarray, " e"]:

@@ -4,13 +4,13 @@ import heapq
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import expit, log_expit
+from scipy.special import expit
 
 from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge
 
 _TIER = 2000  # more than the range of a float's logarithm
-_SWAY = 10  # so a sure split outranks a doubtful one, but separation decides between near ties
+_SWAY = 40  # so a rare group outlasts a ripple in a large one, which is the better separated
 
 Merge = tuple[int, int]
 """The cluster that merges, and the link that it merges across."""
@@ -53,7 +53,7 @@ def by_separation(
 ) -> Iterator[Merge]:
     """The two neighbours of least rank merge, the smaller into the larger.
 
-    The rank is log(separation × P²) + 10 P, where P is the ``judge``'s probability that they are
+    The rank is log(separation) + 40 min(P, ½), where P is the ``judge``'s probability that they are
     different groups. Large clusters that any of the nested ``kept`` cuts parts merge last, and
     the splits below those are ranked without regard to size, and so disturb them least.
     """
@@ -69,8 +69,7 @@ def by_separation(
             scores /= np.maximum(forest.counts(sides).min(axis=0), 1) ** 2
         scores = np.log(scores + 1e-300)
         if judge is not None:
-            odds = judge.log_odds(links, overlap)
-            scores += _SWAY * expit(odds) + 2 * log_expit(odds)
+            scores += _SWAY * np.minimum(expit(judge.log_odds(links, overlap)), 0.5)
         ranks[links] = _TIER * tier + scores
 
     links = np.flatnonzero(forest.is_link & (forest.sides[:, 0] != forest.sides[:, 1]))

@@ -20,7 +20,6 @@ class Rule:
     names: tuple[str, ...]
     bounds: Float[np.ndarray, "2 inputs"]
     layers: tuple[Float[np.ndarray, "networks before+1 after"], ...]  # the last row is the bias
-    threshold: float = 0.0  # in log-odds
 
     def scaled(self, inputs: Float[np.ndarray, "e inputs"]) -> Float[np.ndarray, "e inputs"]:
         low, high = self.bounds

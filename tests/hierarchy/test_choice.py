@@ -111,6 +111,11 @@ def test_one_unlikely_split_among_hundreds_does_not_end_the_count():
     assert choose_k(tree_with(probability), np.empty(0)).n_clusters[0] == 501
 
 
+def test_one_likely_split_does_not_bring_unlikely_ones_with_it():
+    assert choose_k(tree_with([0.99, 0.2, 0.2, 0.6]), np.empty(0)).n_clusters.tolist() == [2, 5]
+    assert choose_k(tree_with([0.99, 0.2, 0.2, 0.99]), np.empty(0)).n_clusters[0] == 5
+
+
 def test_the_cut_is_at_a_half_and_the_finest_at_a_tenth():
     support = choose_k(tree_with([0.99, 0.51, 0.49, 0.11, 0.09]), np.empty(0))
     assert (
