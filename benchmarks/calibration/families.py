@@ -551,7 +551,7 @@ def rare_types(rng: Generator) -> Groups:
     return _split(np.abs(rows) if rng.random() < 0.5 else rows, labels)
 
 
-@family(24)
+@family(36)
 def rare_among_stained(rng: Generator) -> Groups:
     """Small, tight types just clear of large ones, which are skewed and lumpy as in cytometry."""
     k, d, parts = count(rng, 3, 6), count(rng, 5, 10), []

@@ -10,7 +10,7 @@ from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge
 
 _TIER = 2000  # more than the range of a float's logarithm
-_SWAY = 40  # so a rare group outlasts a ripple in a large one, which is the better separated
+_SWAY = 20  # so a rare group outlasts a ripple in a large one, though that is better separated
 
 Merge = tuple[int, int]
 """The cluster that merges, and the link that it merges across."""
@@ -53,7 +53,7 @@ def by_separation(
 ) -> Iterator[Merge]:
     """The two neighbours of least rank merge, the smaller into the larger.
 
-    The rank is log(separation) + 40 min(P, ½), where P is the ``judge``'s probability that they are
+    The rank is log(separation) + 20 min(P, ½), where P is the ``judge``'s probability that they are
     different groups. Large clusters that any of the nested ``kept`` cuts parts merge last, and
     the splits below those are ranked without regard to size, and so disturb them least.
     """
