@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks import cases, data
-from benchmarks.calibration.families import FAMILIES, between, count
+from benchmarks.calibration.families import FAMILIES
+from benchmarks.calibration.families.drawing import between, count
 
 _PARTS = 6  # of each real set
 

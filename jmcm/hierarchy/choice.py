@@ -35,7 +35,7 @@ def choose_k(tree: MergeTree, refits: Refits, doubtful: float = 0.1) -> Support:
     split between the two.
     """
     totals = np.cumsum(odds := _log_odds(tree))
-    if (k := 1 + int(np.nanargmax(np.append(0, totals)))) == 1:
+    if (k := 1 + int(np.argmax(np.append(0, totals)))) == 1:
         return Support.only(1)
     ks = np.arange(2, tree.n_large + 1)
     finest = ks[odds > logit(doubtful)].max()

@@ -157,9 +157,10 @@ def merged_and_cut(
 ) -> tuple[MergeTree, Support]:
     with context.timing("merging"):
         tree = tree_of(choice.found, table, choice.summary, context.settings)
-        support = choose_k(tree, choice.found.refits)
         if np.isnan(tree.probability).any():  # the paper's order, with k given
             support = Support.only(min(context.settings.n_clusters or 1, tree.n_occupied))
+        else:
+            support = choose_k(tree, choice.found.refits)
         return context.hosts.agree((tree, support))  # Unlike hosts may round differently.
 
 
