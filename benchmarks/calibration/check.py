@@ -44,25 +44,28 @@ def _exams() -> list[Task]:
     ]
 
 
-def _told(task: Task, k: int, rule: Rule) -> float:
-    """Score a fit that is given k, and so refines a tree that is too small."""
+def _examine(task: Task, rule: Rule) -> dict[str, object]:
+    """Score a whole fit, since the rule has a say in which start is kept."""
     given = tasks.problem(task)
-    with mock.patch.object(merge, "calibrated", lambda: rule):
-        with warnings.catch_warnings(action="ignore"):
-            model = jmcm.MCM(k, random_state=task.seed, progress=False).fit(given.rows)
-        return data.ari(given.labels, model.labels_)
+    k, model = data.n_classes(given.labels), jmcm.MCM(random_state=task.seed, progress=False)
+    with (
+        mock.patch.object(merge, "calibrated", lambda: rule),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        free, chosen = model.fit_predict(given.rows), model.n_clusters_
+        if task.kind != "case" and model.tree_.n_large < k:  # told k, a fit refines its tree
+            model.set_params(n_clusters=k).fit(given.rows)
+    at_k = model.cut(min(k, model.tree_.n_occupied))
+    scores = {"at k": data.ari(given.labels, at_k), "no k": data.ari(given.labels, free)}
+    return task._asdict() | {"k": k, "chosen": chosen} | scores
 
 
 def _score(task: Task, rule: Rule) -> dict[str, object]:
     merged = Merged.of(task, rule)
-    tree, k = merged.tree, int(np.count_nonzero(merged.graph.classes[:, 1:].sum(axis=0)))
-    chosen = int(choose_k(tree, np.empty(0)).n_clusters[0])
-    too_small = task.kind in ("real", "suite") and tree.n_large < k
+    tree = merged.tree
     return task._asdict() | {
-        "k": k,
-        "chosen": chosen,
-        "at k": _told(task, k, rule) if too_small else merged.ari(k),
-        "no k": merged.ari(chosen),
+        "k": int(np.count_nonzero(merged.graph.classes[:, 1:].sum(axis=0))),
+        "chosen": int(choose_k(tree, np.empty(0)).n_clusters[0]),
         "stated": tree.probability[: tree.n_large - 1],
         "observed": merged.seen["truth"].to_numpy()[merged.merges[: tree.n_large - 1]],
     }
@@ -133,17 +136,17 @@ def main() -> None:
     parser.add_argument("--ablate", action="store_true", help="only see what each input is worth")
     options, chosen = parser.parse_args(), tasks.lessons()
     with graphs.workers() as pool:
-        every = chosen if options.ablate else chosen + _exams()
-        graphs.fit_all(every, pool, options.reuse)
+        graphs.fit_all(chosen, pool, options.reuse)
         lessons = training.all_lessons(chosen, pool)
         folds = np.array(list(map(_fold, chosen)))[lessons.index.get_level_values(0)]
         if options.ablate:
             return _ablate(lessons, folds % 3, pool)
         blind = list(pool.map(training.train, (lessons[folds != fold] for fold in range(_FOLDS))))
+        scores = list(pool.map(_score, chosen, [blind[_fold(t)] for t in chosen], chunksize=4))
         # Calibration learns from neither the suite nor the cases.
-        rules = [calibrated() if t.kind in ("suite", "case") else blind[_fold(t)] for t in every]
-        scores = pd.DataFrame(pool.map(_score, every, rules, chunksize=4))
-    _report(scores)
+        rules = [blind[_fold(t)] if t.kind == "real" else calibrated() for t in _exams()]
+        scores += pool.map(_examine, _exams(), rules)
+    _report(pd.DataFrame(scores))
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def _fitted(task: Task) -> Graph:
     given, judged = problem(task), []
 
     def unjudged(*arguments: Any) -> jmcm.MergeTree:
-        """The graph does not depend on the rule, so calibration needs no earlier one."""
+        """So calibration needs no earlier rule. Without one, the starts cast no vote on k."""
         tree = merge_modes(*arguments[:7])
         if arguments[7] is not None:
             judged.append(((*arguments[:6], arguments[7]), tree.order))

@@ -1,10 +1,9 @@
-"""Merging a graph under a rule, to learn from the links that it meets or to score its cuts."""
+"""Merging a graph under a rule, to learn from the links that it meets."""
 
 import dataclasses
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
 from benchmarks.calibration.families import FAMILIES
 from benchmarks.calibration.graphs import Graph, graph_of
@@ -26,7 +25,7 @@ class _Witness(Judge):
 
     def __init__(self, forest: Forest, graph: Graph, rule: Rule) -> None:
         super().__init__(forest, graph.shapes, rule)
-        self.classes, self.real = graph.classes.toarray(), graph.task.kind not in ("family", "case")
+        self.classes, self.real = graph.classes.toarray(), graph.task.kind != "family"
         self.totals = self.classes[:, 1:].sum(axis=0) + 1e-9
         self.seen: list[np.ndarray] = []
         self.n_seen, self.last_seen = 0, np.zeros(len(forest.level), int)
@@ -78,16 +77,6 @@ class Merged:
         tree = recorded(forest, witness, order, np.zeros(len(graph.heights)), graph.min_size)
         seen = pd.DataFrame(np.vstack(witness.seen), columns=witness.names)
         return cls(graph, tree, seen, witness.last_seen[tree.saddle])
-
-    def ari(self, k: int) -> float:
-        """Return the adjusted Rand index of a cut, over the labelled rows."""
-        clusters = self.tree.cut(min(k, self.tree.n_occupied))
-        members = csr_array((np.ones(len(clusters)), (clusters, np.arange(len(clusters)))))
-        table = members @ self.graph.classes[:, 1:]
-        counts = table.data, table.sum(axis=1), table.sum(axis=0), table.sum()
-        both, ours, theirs, every = (np.sum(n * (n - 1)) for n in counts)
-        chance, most = ours * theirs / every, (ours + theirs) / 2
-        return 1.0 if most == chance else float((both - chance) / (most - chance))
 
 
 def lessons_of(task: Task, rule: Rule) -> pd.DataFrame:

@@ -58,14 +58,21 @@ def agreement(tree: MergeTree, refits: Refits) -> Float[np.ndarray, " m-1"]:
     return over_cuts(found_again(held, refits.sum(axis=0))) / over_cuts(shown)
 
 
-def most_typical(trees: Sequence[MergeTree], modes: Sequence[np.ndarray], weights: Weights) -> int:
+def most_typical(
+    trees: Sequence[MergeTree],
+    modes: Sequence[np.ndarray],
+    weights: Weights,
+    ks: Sequence[int] | None = None,
+) -> int:
     """Return the fit whose cuts the others reproduce best, given the mode of each row in each.
 
-    A cut at k counts for 1/k, so that each doubling of k has the same say.
+    A cut at k counts for 1/k, so that each doubling of k has the same say. If ``ks`` gives the k
+    that each fit would choose, only those of the commonest can win.
     """
     most, totals = int(np.median([tree.n_large for tree in trees])), np.zeros(len(trees))
     for own, other in itertools.permutations(range(len(trees)), 2):
         refits = refits_of([trees[own], trees[other]], [modes[own], modes[other]], weights)
         shares = agreement(trees[own], refits)[: most - 1]
         totals[[own, other]] += np.sum(shares / np.arange(2, len(shares) + 2))
-    return int(totals.argmax())
+    votes = np.ones(len(trees)) if ks is None else np.equal.outer(ks, ks).sum(axis=1)
+    return int(np.where(votes == votes.max(), totals, -np.inf).argmax())

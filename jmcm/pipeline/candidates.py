@@ -45,7 +45,8 @@ def _mapped(
     summary = grown.summary
     starts = [Start.of(fit, found, summary, context)]
     if rivalled and starts[0].tree.n_large > 1:
-        starts = typical_first(starts + other_starts(starts[0], search, context, report), summary)
+        starts += other_starts(starts[0], search, context, report)
+        starts = typical_first(starts, summary, context.settings)
     final, n_modes = refined(with_refits(starts, summary), search, summary, context, report)
     return final.fit, final.found, n_modes
 

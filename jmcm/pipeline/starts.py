@@ -6,13 +6,14 @@ import numpy as np
 from jaxtyping import Int
 
 from jmcm.density.candidate import Candidate
+from jmcm.hierarchy.choice import choose_k
 from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.stability import most_typical, refits_of
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.mixtures.sizes import Sizes
 from jmcm.pipeline.exploration import Exploration
 from jmcm.pipeline.mapping import MixtureMap, map_mixture, tally_summary, tree_of
-from jmcm.pipeline.settings import FitContext
+from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.progress import Report
 from jmcm.summary.summary import Summary
 
@@ -55,9 +56,17 @@ def _weights(start: Start, summary: Summary) -> np.ndarray:
     return summary.weights * start.found.foreground[start.modes]
 
 
-def typical_first(starts: list[Start], summary: Summary) -> list[Start]:
+def _chosen_k(start: Start, summary: Summary, settings: Settings) -> int:
+    tree = tree_of(start.found, start.table, summary, settings)
+    return int(choose_k(tree, start.found.refits).n_clusters[0])
+
+
+def typical_first(starts: list[Start], summary: Summary, settings: Settings) -> list[Start]:
+    """Two starts that would choose one k outvote a third, except in the paper's order."""
     trees, modes = [start.tree for start in starts], [start.modes for start in starts]
-    best = most_typical(trees, modes, _weights(starts[0], summary))
+    voting = len(starts) > 2 and settings.merge_order != "loss"
+    ks = [_chosen_k(start, summary, settings) for start in starts] if voting else None
+    best = most_typical(trees, modes, _weights(starts[0], summary), ks)
     return starts[best:] + starts[:best]
 
 

@@ -121,7 +121,7 @@ def _chosen(starts: list[Start], summary: Summary, k: int | None) -> Start:
     rivals = [start for start in rivals if start.tree.n_occupied >= (k or 1)]
     if not rivals:
         return max(starts, key=lambda start: start.tree.n_occupied)
-    return with_refits(typical_first(rivals, summary), summary)
+    return with_refits(typical_first(rivals, summary, Settings()), summary)
 
 
 def inherited_numbers(

@@ -101,3 +101,5 @@ def test_the_start_that_the_others_reproduce_is_kept():
     assert agreement(usual, refits) == pytest.approx([(1 + 2 / 3) / 2, 1])
     assert most_typical([odd, usual, usual], [modes] * 3, weights) == 1
     assert most_typical([usual, odd, odd], [modes] * 3, weights) == 1
+    for ks, kept in (([2, 3, 3], 1), ([3, 2, 3], 2), ([3, 3, 2], 1), ([1, 2, 3], 1)):
+        assert most_typical([odd, usual, usual], [modes] * 3, weights, ks) == kept

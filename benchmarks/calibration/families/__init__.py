@@ -4,7 +4,7 @@ A family draws everything from its generator: sizes, dimensions and gaps as well
 returns the rows of each group, and any that belong to none.
 """
 
-from benchmarks.calibration.families import clouds, recorded, shapes, single
+from benchmarks.calibration.families import clouds, curves, extremes, recorded, single
 from benchmarks.calibration.families.registry import FAMILIES
 
-__all__ = ["FAMILIES", "clouds", "recorded", "shapes", "single"]
+__all__ = ["FAMILIES", "clouds", "curves", "extremes", "recorded", "single"]

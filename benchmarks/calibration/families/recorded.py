@@ -152,3 +152,10 @@ def rare_among_stained(rng: Generator) -> Groups:
         rng.normal(c, rng.uniform(0.25, 0.45), (n, d)) for c, n in zip(places, sizes, strict=True)
     ]
     return parts + [np.abs(rows) for rows in rare], None
+
+
+@family(2)
+def thousands(rng: Generator) -> Groups:
+    k, d = count(rng, 200, 2500), rng.choice([4, 6])
+    side = k ** (1 / d) * rng.uniform(8, 14)
+    return by_label(*data.blobs(k * count(rng, 50, 150), k, d, side, int(rng.integers(1 << 30))))
