@@ -64,7 +64,9 @@ def test_the_papers_full_settings_give_its_figure_on_the_olive_oils(public_data)
 
 def test_wireless_is_cut_into_its_rooms_on_ten_seeds(public_data):
     X, y = public_data.wireless()
-    scores = [ari(y, jmcm.MCM(4, random_state=seed).fit_predict(X)) for seed in range(10)]
+    fits = [jmcm.MCM(random_state=seed).fit(X) for seed in range(10)]
+    scores = [ari(y, est.cut(4)) for est in fits]
+    assert {est.n_clusters_ for est in fits} <= {4, 5}
     assert min(scores) >= 0.88 and np.mean(scores) >= 0.91
 
 
@@ -82,6 +84,7 @@ def test_real_data(public_data, name, least):
 
 def test_the_tables_that_newcomers_try(public_data):
     X, y = public_data.penguins()
-    assert public_data.ari(y, jmcm.MCM(3).fit_predict(X)) > 0.94
+    est = jmcm.MCM().fit(X)
+    assert 3 in (est.n_clusters_, est.finest_k_) and public_data.ari(y, est.cut(3)) > 0.94
     assert jmcm.MCM().fit(public_data.shoppers()).n_clusters_ == 5
     assert 3 <= jmcm.MCM().fit(public_data.galaxies()).n_clusters_ <= 7
