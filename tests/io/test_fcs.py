@@ -7,6 +7,8 @@ import pytest
 
 import jmcm
 from benchmarks import data
+from jmcm.io.fcs.study import read_study
+from jmcm.io.fcs.writing import measured_events, write_fcs
 from tests.fcs_files import fcs, panel, read, stained, steps
 from tests.helpers import ari, same_partition
 
@@ -17,6 +19,8 @@ TWO = {"FL1": SMALL[:, 0], "FL2": SMALL[:, 1]}
 TRUE, KINDS = stained()
 SPILL = np.array([[1, 0.3], [0.1, 1]])
 NAMED_SPILL = "2,FITC-A,PE-A,1,0.3,0.1,1"
+# In variable_int_example.fcs one name was blanked, and no longer matches its channel's.
+UNMATCHED_MATRIX = pytest.mark.filterwarnings("ignore:.*needs other channels too. xxx")
 
 
 def integers(*sizes, order="little", flags=0):
@@ -133,7 +137,8 @@ def test_forms_of_the_spill_matrix(more):
     "more, why, warns",
     [
         ({"$SPILLOVER": "2,FITC-A,PE-A"}, "has no matrix", False),
-        ({"$SPILLOVER": "2,APC-A,PE-A,1,0.3,0.1,1"}, "other channels", False),
+        ({"$SPILLOVER": "2,APC-A,PerCP-A,1,0.3,0.1,1"}, "for other channels", False),
+        ({"$SPILLOVER": "2,APC-A,PE-A,1,0.3,0.1,1"}, "other channels too: APC-A", True),
         ({"$COMP": "2,0,-30,-10,0"}, "subtracted already", False),
         ({"SPILL": "2,FITC-A,PE-A,1,0,3,0,1,1"}, "malformed", True),
         ({"SPILL": "2,FITC-A,PE-A,1,1,1,1"}, "no inverse", True),
@@ -162,6 +167,12 @@ def test_a_transformed_file_is_left_on_its_scale(id_name):
         ("Comp-FITC-A|CD3 Comp-PE-A|CD4", "FITC-A|CD3 PE-A|CD4"),
         ("A1-A|CD3 A2-A|BCL2 A3-A|DNAM-1 A4-A|CD14+L/D", "A5-A|Live/Dead A6-A A7-A|blank AF-A"),
         ("A1-A|GFP A2-A A3-A", "A1-W"),
+        ("FL1-A|CD4 FL2-H|CD8 FL3-A|CD3", "FL2-A FL1-H FL4-A"),
+        ("A1-A|CD4 A2-A|CD3 Comp-A3-A", "A3-A|CD8 Comp-A4-A A4-A|Viability"),
+        (
+            "A1-A|DNA-PK A2-A|H-2~Ld A3-A|PI~3-kinase A4-A|HLA-BC A5-A|H2-Ld~PE A6-A|DEAD-box",
+            "B1-A|PI B2-A|LD~Aqua B3-A|DNA~content B4-A|LD_eF780 B5-A|Dead~cells B6-A|LD~APC-Cy7",
+        ),
         ("A1-A|Viability A2-A|DNA", "FSC-A"),
         (
             "Nd142Di|142Nd_CD19 Cd111Di|111Cd_HLA-DR Pt198Di|IgM",
@@ -173,7 +184,7 @@ def test_a_transformed_file_is_left_on_its_scale(id_name):
 )
 def test_markers_are_chosen_as_a_cytometrist_would(kept, dropped):
     titles, rng = [*dropped.split(), *kept.split()], np.random.default_rng(0)
-    events = read(fcs({title: rng.lognormal(5, 1, 50) for title in titles}))
+    events = read(fcs({title.replace("~", " "): rng.lognormal(5, 1, 50) for title in titles}))
     n_dropped = len(dropped.split())
     assert events.attrs["markers"] == list(events)[n_dropped:]
     assert all(name in events.attrs["steps"][-1] for name in list(events)[:n_dropped])
@@ -213,6 +224,51 @@ def test_log_amplified_channels_stay_logarithmic_unless_a_cofactor_is_given():
         np.diff(read(content), axis=0), np.diff(decades, axis=0) * np.log(10), atol=0.01
     )
     np.testing.assert_allclose(read(content, 150), np.arcsinh(10**decades * [1, 0.1] / 150))
+
+
+@pytest.mark.parametrize("brightest", [900, 5681, 300_000])
+def test_floats_are_linear_whatever_amplifier_they_came_from(brightest):
+    values = np.array([1.5, 37, brightest])
+    assert read(fcs({"FL1": values}, {"$P1E": "4.07918,1"}), 0)["FL1"].tolist() == values.tolist()
+
+
+def test_floats_that_hold_decades_are_made_linear():
+    events = read(fcs({"YEL-HLog": [0, 1, 3.0]}, {"$P1E": "4,1"}), 0)
+    np.testing.assert_allclose(events["YEL-HLog"], [1, 10, 1000])
+
+
+def test_each_keyword_is_decoded_by_itself():
+    content = fcs({"FL1|IFNγ": [1.0], "FL2|5 ?m": [2.0]}).replace(b"?", "µ".encode("latin-1"))
+    assert list(read(content)) == ["IFNγ", "5 µm"]
+
+
+def written_again(content, path):
+    events, *described = measured_events(read_study([("a", content)], None, None, None, {}).samples)
+    write_fcs(
+        events.assign(**{f"cluster_{path.name}": np.arange(len(events)) % 3}), *described, path
+    )
+    before, after = read(content), jmcm.read_fcs(path)
+    assert list(after)[:-1] == list(before) and after.attrs["markers"] == before.attrs["markers"]
+    np.testing.assert_allclose(after[list(before)], before, rtol=1e-5, atol=1e-4)
+    assert flowio.FlowData(str(path)).event_count == len(before)
+    return path.read_bytes()
+
+
+@UNMATCHED_MATRIX
+def test_every_public_file_reads_back_as_it_was(public_data, tmp_path):
+    paths = [path for path in (public_data.folder() / "fcs").iterdir() if path.suffix != ".md"]
+    assert len(paths) >= 10
+    for path in paths:
+        written_again(written_again(path.read_bytes(), tmp_path / "a"), tmp_path / "b")
+
+
+def test_amplifiers_and_types_survive_writing(tmp_path):
+    counts = np.random.default_rng(0).integers(1024, size=(50, 4))
+    more = {"$DATATYPE": "I", "$P1E": "4,0", "$P2E": "4,0.1", "$P3TYPE": "Side Scatter"}
+    more |= {f"$P{at}R": 1024 for at in range(1, 5)}
+    content = fcs(dict(zip("abcd", counts.T, strict=True)), more, counts.astype("<u4").tobytes())
+    assert b"/$P3TYPE/Side Scatter/" in written_again(content, tmp_path / "a")
+    assert read(content).attrs["markers"] == ["a", "b", "d"]
 
 
 def test_spectral_intensities_give_their_six_types():
@@ -279,6 +335,7 @@ def test_a_model_takes_the_next_file_to_its_own_scales(tmp_path):
         ("aurora_1.fcs", (1000, 43), 31),
     ],
 )
+@UNMATCHED_MATRIX
 def test_cytometers_own_files(public_data, name, shape, markers):
     events = jmcm.read_fcs(public_data.folder() / "fcs" / name)
     found = events.attrs["markers"]

@@ -43,16 +43,28 @@ _OF_TYPE = {
 }
 _WIDTH = re.compile(r"[-_ .](w|tof)(lin|log)?$|(?<![a-z])width", re.IGNORECASE)
 _NOT_ANTIBODIES = {
-    "barcodes": _words(rf"m?bc{_GAP}|barcod(e|es|ing)"),
-    "beads": _words(rf"(eq{_GAP})?beads?|eq"),
-    "DNA": _words(r"dna|intercalator|iridium|hoechst|draq|syto"),
+    "barcodes": _words(r"barcod(e|es|ing)"),
+    "beads": _words(rf"(eq{_GAP})?beads?"),
+    "DNA": _words(r"intercalator|iridium|hoechst|draq|syto"),
     "viability": _words(
-        rf"via(b|bility|ble)?|live{_GAP}dead|live|dead|l[-/_]?d|cis{_GAP}(pt|platin)?|zombie|ghost"
-        r"|7-?aad|dapi|^pi|propidium|sytox|fv[ds]"
+        rf"via(b|bility|ble)|live{_GAP}(or{_GAP})?(dead|dye)|l/d|cis{_GAP}(pt|platin)|zombie|ghost"
+        r"|7-?aad|dapi|propidium|sytox|fv[ds]"
     ),
     "empty": _words(r"blank|empty|unused|none|bckg|background|environ(ment)?|^n/?a$"),
     "autofluorescence": _words(r"autofluor(escence)?|^(comp-)?af(?=(-a)?$)"),
 }
+# Antigens have these words too, as DNA-PK, H-2 Ld and HLA-BC do. So only a dye may go with them.
+_SHORT_PURPOSES = {
+    "barcodes": _words(rf"m?bc{_GAP}"),
+    "beads": _words("eq"),
+    "DNA": _words("dna"),
+    "viability": _words(r"via|live|dead|l[-_]?d|cis|^pi"),
+}
+_DYE = _words(
+    r"dye|stain(ing)?|content|cells?|marker|fix(able)?|dump|neg|comp|aqua|blue|violet|green|yellow"
+    r"|orange|red|far|near|n?ir|uv|pe|apc|fitc|percp|cy|pac(ific)?|amcyan|texas|alexa|e?fluor"
+    r"|fl|[a-z]{1,3}(?=\d{3})|[vbry]g?l?(?=\d)"
+)
 _ANTIGEN = re.compile(r"(?<![a-z])cd\d", re.IGNORECASE)
 _PURPOSE_OF_ELEMENT = {
     "Pd": "barcodes",
@@ -86,7 +98,8 @@ def _isotope(channel: Channel) -> tuple[str, str]:
 def counts_ions(channels: Sequence[Channel]) -> bool:
     """Return whether these are the channels of a mass cytometer."""
     metals = sum(bool(_isotope(channel)[0]) for channel in channels)
-    return 2 * metals > len(channels) or any(
+    added = sum(_not_a_signal(channel) in ("ids", "earlier results") for channel in channels)
+    return 2 * metals > len(channels) - added or any(
         channel.type == "mass" or _ANY_COUNTS.search(channel.name) for channel in channels
     )
 
@@ -123,33 +136,55 @@ def _label(channel: Channel, ions: bool) -> str:
     return "" if _ANY_COUNTS.fullmatch(label) else label
 
 
+def _named_purpose(label: str) -> str:
+    forms, rest = list(_NOT_ANTIBODIES.items()), _SIGNAL.sub("", label)
+    for form in (*_SHORT_PURPOSES.values(), _DYE):
+        rest = form.sub(" ", rest)
+    if _ANTIGEN.search(label) or not re.search("[a-z]", rest, re.I):
+        forms += _SHORT_PURPOSES.items()
+    return next((why for why, form in forms if form.search(label)), "")
+
+
 def _purpose(channel: Channel, ions: bool) -> str:
     """Say what a signal is for, if it is no antibody."""
     label, (element, mass) = _label(channel, ions), _isotope(channel) if ions else ("", "")
-    named = next((why for why, f in _NOT_ANTIBODIES.items() if f.search(label or channel.name)), "")
+    named = _named_purpose(label or channel.name)
     if _ANTIGEN.search(label):  # A dump channel has antibodies too, and CD45 carries barcodes.
         return "barcodes" * (named == "barcodes" or (element == "Pd" and "45" in label))
     unnamed = "" if label else _PURPOSE_IF_UNNAMED.get(element + mass, "")
     return named or _PURPOSE_OF_ELEMENT.get(element, unnamed)
 
 
+def _detector(channel: Channel) -> str:
+    return _SIGNAL.sub("", _COMPENSATED.sub("", channel.name)).lower()
+
+
+def _with_detectors_stains(channels: Sequence[Channel]) -> list[Channel]:
+    """A stain may be named on only one of its detector's signals."""
+    stains = {_detector(each): each.stain for each in channels if _label(each, False)} | {"": ""}
+    return [
+        each if _label(each, False) else each._replace(stain=stains.get(_detector(each), ""))
+        for each in channels
+    ]
+
+
 def _second_signals(
     channels: Sequence[Channel], columns: list[int], spilled: Collection[int]
 ) -> list[int]:
-    """Return all but the best signal of each detector: compensated, logarithmic, and an area."""
+    """Return all but the best signal of each detector: compensated, stained, logarithmic, area."""
 
     def merit(column: int) -> tuple[bool, ...]:
         channel = channels[column]
         signal = _SIGNAL.search(_COMPENSATED.sub("", channel.name))
         kind = signal[0].lower() if signal else ""
         height = channel.feature == "height" or "h" in kind or "peak" in kind
-        marked = bool(_COMPENSATED.search(channel.name))
-        return marked, column in spilled, channel.log_floor > 0 or "log" in kind, not height
+        marked, stained = bool(_COMPENSATED.search(channel.name)), bool(_label(channel, False))
+        logarithmic = channel.log_floor > 0 or "log" in kind
+        return marked, column in spilled, stained, logarithmic, not height
 
     best: dict[str, int] = {}
     for column in sorted(columns, key=merit, reverse=True):
-        detector = _SIGNAL.sub("", _COMPENSATED.sub("", channels[column].name)).lower()
-        best.setdefault(detector or str(column), column)
+        best.setdefault(_detector(channels[column]) or str(column), column)
     return [column for column in columns if column not in best.values()]
 
 
@@ -174,6 +209,7 @@ def reasons_to_leave_out(
         leave_out({c: "empty" for c in left() if not np.any(np.abs(np.diff(values[:, c])) > 0)}, 1)
     seconds = _second_signals(channels, left(), spilled)
     leave_out(dict.fromkeys(seconds, "further signals of a detector"))
+    channels = _with_detectors_stains(channels)
     # In an assay of viability or of DNA, those are the markers.
     leave_out({c: why for c in left() if (why := _purpose(channels[c], ions))}, _FEWEST_MARKERS)
     # On a flow cytometer, people name the stains only if they care to.

@@ -10,13 +10,16 @@ from jaxtyping import Float
 from jmcm.io.fcs.segments import DataSet, Keywords, number
 from jmcm.io.tabular.table import distinct_names
 
+# What a file of linear floats cannot say of a channel in the standard's keywords.
+LOG_FLOOR, WAS_INTEGER = "JMCM_P{}_LOG_FLOOR", "JMCM_P{}_WAS_INTEGER"
+
 
 class Channel(NamedTuple):
     name: str  # of the detector's signal, such as FITC-A
     stain: str  # what the user called it, if anything
     type: str  # and the next, as version 3.2 gives them; in lower case
     feature: str
-    is_float: bool  # as it was stored
+    is_float: bool  # as the instrument stored it
     full_scale: float
     log_floor: float  # the least value that a logarithmic amplifier gives; 0 for a linear one
 
@@ -39,15 +42,12 @@ def _linearise(values: np.ndarray, keywords: Keywords, at: int, is_float: bool) 
     decades, floor = (number(text, 0) for text in f"{keywords.get(f'$P{at}E', '')},".split(",")[:2])
     gain, top = number(keywords.get(f"$P{at}G"), 1), number(keywords.get(f"$P{at}R"), 0)
     gain, floor = gain if gain > 0 else 1, floor if floor > 0 else 1
-    if decades > 0:
-        # The standard forbids this for floats, which then hold decades or are linear already.
-        highest = np.nanmax(values, initial=0)
-        if is_float and highest <= 1.001 * decades:
-            values[:] = floor * 10**values
-        elif highest <= top or (top > 0 and not is_float):
-            values[:] = floor * 10 ** (decades * values / top)
+    if is_float:  # Floats are linear, as version 3.1 says, but Guava's hold the decades themselves.
+        top = decades * (np.nanmax(values, initial=0) <= 1.001 * decades)
+    if amplified := decades > 0 and top > 0:
+        values[:] = floor * 10 ** (decades * values / top)
     values /= gain
-    return floor / gain if decades > 0 else 0
+    return floor / gain if amplified else max(number(keywords.get(LOG_FLOOR.format(at)), 0), 0)
 
 
 def _column_names(channels: list[Channel]) -> list[str]:
@@ -71,6 +71,7 @@ def events_of(file: str, data: DataSet) -> Events:
         with np.errstate(over="ignore"):
             floor = _linearise(values, keywords, at, is_float)
         kind = re.sub("_", " ", kind.lower())
+        is_float = is_float and WAS_INTEGER.format(at) not in keywords
         channels.append(
             Channel(name, stain or analyte, kind, feature.lower(), is_float, number(top, 0), floor)
         )

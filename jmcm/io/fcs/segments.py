@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jmcm.exceptions import ClusteringWarning
 
-_HEADER = 58  # bytes
+HEADER = 58  # bytes
 _SIGNATURE = re.compile(rb"FCS[1-3]\.\d(?:[ \0]{4}|[ \0]*$)")
 _MOST_DATA_SETS = 10_000
 _FLOAT_BYTES = {"F": 4, "D": 8}
@@ -55,29 +55,34 @@ def number(text: str | None, default: float) -> float:
     return value if math.isfinite(value) else default
 
 
-def _keywords(segment: bytes) -> Keywords:
+def _decoded(word: str) -> str:
+    """Software that edits a file may write some keywords in UTF-8, and leave others in Latin-1."""
     try:
-        text = segment.decode()
+        return word.encode("latin-1").decode()
     except UnicodeDecodeError:
-        text = segment.decode("latin-1")
+        return word
+
+
+def _keywords(segment: bytes) -> Keywords:
+    text = segment.decode("latin-1")
     mark = re.escape(text[:1] or "/")
     # A doubled delimiter is an escape within a value, but after a name it is an empty value.
     pairs = re.finditer(f"([^{mark}]++){mark}((?:[^{mark}]++|{mark}{mark})*+)(?:{mark}|$)", text)
+    words = ((pair[1], pair[2].replace(2 * text[0], text[0])) for pair in pairs)
     return {
-        pair[1].strip().upper(): pair[2].replace(2 * text[0], text[0]).strip("\0 \t\r\n")
-        for pair in pairs
+        _decoded(name).strip().upper(): _decoded(value).strip("\0 \t\r\n") for name, value in words
     }
 
 
 def _span(base: int, first: str | None, last: str | None) -> _Span | None:
     start, end = (int(number(text, 0)) for text in (first, last))
-    return (base + start, base + end) if start >= _HEADER else None
+    return (base + start, base + end) if start >= HEADER else None
 
 
 def _open_data_set(content: bytes, base: int) -> tuple[Keywords, list[_Span]]:
     """Return the keywords of the data set at ``base``, and where they and it say its data is."""
-    header = content[base : base + _HEADER].decode("latin-1")
-    if len(header) < _HEADER:
+    header = content[base : base + HEADER].decode("latin-1")
+    if len(header) < HEADER:
         raise _cut_short("it ends before its keywords")
     text, data = (_span(base, header[at : at + 8], header[at + 8 : at + 16]) for at in (10, 26))
     if text is None or not is_fcs(content[base : base + 10]):

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jmcm.io.fcs.events import Events
 from jmcm.io.fcs.segments import number
+from jmcm.io.tabular.table import listed
 
 KEYWORDS = ("$SPILLOVER", "SPILLOVER", "$SPILL", "SPILL", "$COMP")
 _WORST_CONDITION = 1e10
@@ -35,7 +36,7 @@ class NoSpill:
     columns: Sequence[int] = ()
 
 
-def _named_columns(events: Events, names: list[str]) -> list[int] | None:
+def _named_columns(events: Events, names: list[str]) -> list[int] | NoSpill:
     channels = events.channels
     for known in (
         [channel.name for channel in channels],
@@ -44,7 +45,12 @@ def _named_columns(events: Events, names: list[str]) -> list[int] | None:
     ):
         if all(name in known for name in names):
             return [known.index(name) for name in names]
-    return None
+    present = {word for channel in channels for word in (channel.name, channel.stain)}
+    if present.isdisjoint(names):
+        # Software that has compensated a file renames its channels, and may keep the matrix.
+        return NoSpill("its spill matrix is for other channels")
+    absent = [name for name in names if all(name != channel.name for channel in channels)]
+    return NoSpill(f"its spill matrix needs other channels too: {listed(absent)}", True)
 
 
 def _as_spill(matrix: np.ndarray) -> np.ndarray | None:
@@ -69,11 +75,12 @@ def _parsed(events: Events, keyword: str, guesses: _Guesser) -> Spill | NoSpill:
     if keyword == "$COMP" and (matrix := _as_spill(matrix)) is None:  # type: ignore[assignment]
         return NoSpill("its $COMP records what the instrument has subtracted already")
     if names := entries[: -size * size]:
-        # Software that has compensated a file renames its channels, and may keep the matrix.
-        if (columns := _named_columns(events, names)) is None:
-            return NoSpill("its spill matrix is for other channels")
-    elif (columns := next((each for each in guesses(events) if len(each) == size), None)) is None:
-        return NoSpill("its spill matrix does not say which channels it is for", True)
+        columns = _named_columns(events, names)
+    else:
+        unsaid = NoSpill("its spill matrix does not say which channels it is for", True)
+        columns = next((each for each in guesses(events) if len(each) == size), unsaid)
+    if isinstance(columns, NoSpill):
+        return columns
     if len(set(columns)) < size or not np.linalg.cond(matrix) < _WORST_CONDITION:
         return NoSpill("its spill matrix has no inverse", True)
     return Spill(columns, matrix)

@@ -1,6 +1,9 @@
-"""Events and their clusters as one FCS file, for gating software."""
+"""Events and their clusters as one FCS file, for gating software.
 
-import array
+FlowIO's writer would strip the $ from keywords that it does not know, such as ``$PnTYPE``.
+"""
+
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,16 +11,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jmcm.io.fcs.events import Channel
+from jmcm.io.fcs.events import LOG_FLOOR, WAS_INTEGER, Channel
+from jmcm.io.fcs.segments import HEADER
 from jmcm.io.fcs.spill import KEYWORDS, Spill
 from jmcm.io.fcs.study import Sample
 from jmcm.io.tabular.table import distinct_names
 
 _OF_STORAGE = re.compile(
     r"\$?((BEGIN|END)\w+|BYTEORD|DATATYPE|MODE|NEXTDATA|PAR|TOT|TIMESTEP|UNICODE|DFC\d+TO\d+"
-    r"|P\d+([BEGNRS]|DATATYPE))"
+    r"|P\d+([BEGNRS]|DATATYPE))|JMCM_\w+"
 )
 _OF_A_CHANNEL = re.compile(r"\$?P\d+\D")
+_STORAGE = {"$BYTEORD": "1,2,3,4", "$DATATYPE": "F", "$MODE": "L", "$NEXTDATA": "0"} | {
+    f"${end}{segment}": "0" for end in ("BEGIN", "END") for segment in ("ANALYSIS", "STEXT")
+}
+_LAST_IN_HEADER = 99_999_999
 _WRITTEN_ROWS = 1 << 16
 
 
@@ -65,23 +73,45 @@ def measured_events(
     return table, [channels[name] for name in table], keywords
 
 
+def _of_channel(at: int, name: str, known: Channel | None, values: pd.Series) -> dict[str, str]:
+    top = float(np.nan_to_num(values.to_numpy(float), posinf=0).max(initial=0))
+    full_scale = 0 if known is None or known.log_floor else known.full_scale
+    parts = {"N": name, "B": "32", "E": "0,0", "R": str(int(max(full_scale, top + 1)))}
+    if known is None:
+        return {f"$P{at}{part}": value for part, value in parts.items()}
+    parts |= {"S": known.stain, "TYPE": known.type.title(), "FEATURE": known.feature.title()}
+    return {f"$P{at}{part}": value for part, value in parts.items()} | {
+        LOG_FLOOR.format(at): repr(known.log_floor) if known.log_floor else "",
+        WAS_INTEGER.format(at): "" if known.is_float else "1",
+    }
+
+
+def _opening(keywords: dict[str, str], n_bytes: int) -> bytes:
+    """Return the header and the keywords of a file with that many bytes of events."""
+    # A delimiter cannot be escaped at the start of a word.
+    words = [word.lstrip("/") for pair in keywords.items() for word in pair]
+    pairs = [pair for pair in zip(words[::2], words[1::2], strict=True) if all(pair)]
+    text = "".join(f"/{word.replace('/', '//')}" for pair in pairs for word in pair).encode()
+    offsets = "/$BEGINDATA/{:020}/$ENDDATA/{:020}/"
+    start = HEADER + len(text) + len(offsets.format(0, 0))
+    data = start, start + n_bytes - 1
+    places = HEADER, start - 1, *(data if data[1] <= _LAST_IN_HEADER else (0, 0)), 0, 0
+    header = "FCS3.1    " + "".join(f"{place:>8}" for place in places)
+    return header.encode() + text + offsets.format(*data).encode()
+
+
 def write_fcs(
     table: pd.DataFrame, channels: Sequence[Channel], keywords: dict[str, str], path: Path
 ) -> None:
     """Write columns of numbers as 32-bit floats. The first ones are ``channels``."""
-    import flowio
-
     added = list(table.columns[len(channels) :])
-    names = distinct_names([n.replace(",", " ") for n in (*(c.name for c in channels), *added)])
-    keywords = {key: value.lstrip("/") for key, value in keywords.items()}  # the delimiter
-    for at, (_, column) in enumerate(table.items(), 1):
-        top = float(np.nan_to_num(column.to_numpy(float), posinf=0).max(initial=0))
-        known = channels[at - 1] if at <= len(channels) else None
-        full_scale = 0 if known is None or known.log_floor else known.full_scale
-        keywords[f"$P{at}R"] = str(int(max(full_scale, top + 1)))
-    events = array.array("f")
-    for start in range(0, len(table), _WRITTEN_ROWS):
-        events.frombytes(table.iloc[start : start + _WRITTEN_ROWS].to_numpy(np.float32).tobytes())
-    stains = [channel.stain.lstrip("/") for channel in channels] + [""] * len(added)
+    names = [name.replace(",", " ") for name in (*(c.name for c in channels), *added)]
+    names[len(channels) :] = distinct_names(names)[len(channels) :]
+    described = _STORAGE | {"$PAR": str(len(names)), "$TOT": str(len(table))}
+    for at, (name, known) in enumerate(itertools.zip_longest(names, channels), 1):
+        described |= _of_channel(at, name, known, table.iloc[:, at - 1])
     with open(path, "wb") as file:
-        flowio.create_fcs(file, events, names, stains, {k: v for k, v in keywords.items() if v})
+        file.write(_opening(described | keywords, 4 * table.size))
+        for start in range(0, len(table), _WRITTEN_ROWS):
+            file.write(table.iloc[start : start + _WRITTEN_ROWS].to_numpy("<f4").tobytes())
+        file.write(b"00000000")  # in place of a checksum

@@ -20,7 +20,7 @@ from jmcm.io.tabular.values import Values
 from jmcm.io.tabular.wrapping import require
 from jmcm.progress import progress_bar
 
-_PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl", ".h5ad": "anndata", ".fcs": "flowio"}
+_PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl", ".h5ad": "anndata"}
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", "")
 _MOST_SHEET_ROWS = 1_048_575
 _LONGEST_CELL = 32_767
@@ -38,7 +38,7 @@ def check_format(path: Path, of_rows: bool) -> None:
         raise ValueError(f"Cannot write {path}: use .csv, .tsv, .csv.gz, .parquet or .xlsx.")
     if path.suffix.lower() in _PACKAGES:
         require(_PACKAGES[path.suffix.lower()], f"Writing {path.suffix}")
-    elif _ending(path) not in _TEXT_ENDINGS:
+    elif path.suffix.lower() != ".fcs" and _ending(path) not in _TEXT_ENDINGS:
         raise ValueError(
             f"Cannot write {path}: use .csv, .tsv, .csv.gz, .parquet, .xlsx, .fcs or .h5ad."
         )
@@ -74,7 +74,7 @@ def write_tables(
     added = added.set_axis(names, axis=1)
     header = [*(first.header if first.header and len(tables) == 1 else own), *names]
     with progress_bar("writing", len(added), not first.options.quiet) as bar:
-        if path is None or ending not in _PACKAGES:
+        if path is None or ending in _TEXT_ENDINGS:
             usual = ";" if path is not None and first.delimiter == ";" else ","
             delimiter = "\t" if ending == ".tsv" else usual
             with _text_stream(path, first.marked) as stream:
