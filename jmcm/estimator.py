@@ -19,7 +19,7 @@ from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.choice import at_resolution
-from jmcm.io import archive, frames, remembered
+from jmcm.io import archive, cells, frames, remembered
 from jmcm.io.remembered import Reading
 from jmcm.labels.exemplars import exemplars
 from jmcm.labels.gaps import Completed
@@ -182,11 +182,11 @@ class MCM(ClusterMixin, BaseEstimator):
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the rows of ``X``. A weight counts as that many copies of its row."""
         # Columns are recorded on a stand-in, so that a fit that fails changes nothing.
-        columns = MCM()
+        columns, (reading, X) = MCM(), cells.rows_of(X, None)
         with self._fitting(X) as context:
             source = self._source(X, context.engine, sample_weight, record_on=columns)
             fitted = fit_with_gaps(source, context, lambda rows: fit_rows(rows, context))
-        return self._adopt(fitted, vars(columns), remembered.of_input(X), context.seconds)
+        return self._adopt(fitted, vars(columns), remembered.of_input(X) | reading, context.seconds)
 
     def partial_fit(
         self,
@@ -266,9 +266,11 @@ class MCM(ClusterMixin, BaseEstimator):
         with self._labelling(X) as rows:
             return rows.log_density()
 
-    def score(self, X: ArrayLike, y: Any = None) -> float:
+    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean of ``score_samples``."""
-        return float(self.score_samples(X).mean())
+        scores = self.score_samples(X)
+        weights = validation.check_weights(sample_weight, len(scores))
+        return float(np.average(scores, weights=weights))
 
     def outlier_score(self, X: ArrayLike) -> np.ndarray:
         """Return 0 at a cluster's peak, rising to 1 far away; uniform on a Gaussian cluster."""
@@ -380,6 +382,7 @@ class MCM(ClusterMixin, BaseEstimator):
     ) -> Source:
         holder, on_device = record_on or self, validation.is_device_matrix(X)
         if holder is self:
+            X = cells.rows_of(X, self.reading_.get("use_rep"))[1]
             X = remembered.on_fitted_scales(X, self.reading_, self._names())
         X = engine.adopt(X) if on_device else validation.prepared(X)
         rows = validate_data(

@@ -17,6 +17,7 @@ from jmcm.density.shared.mixture import Mixture
 from jmcm.hierarchy.choice import Support
 from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.tree import MergeTree
+from jmcm.labels.originals import Originals
 from jmcm.morse.graph import ModeGraph
 from jmcm.rows.lookup import looked_up
 from jmcm.summary.summary import Summary
@@ -48,6 +49,7 @@ class Fitted:
     noise_weights: Float[np.ndarray, " m"]  # the noise in each mode; NaN before format 3
     row_modes: Int[np.ndarray, " n"]  # of the training rows; -1 for noise
     row_log_density: Float[np.ndarray, " n"]  # in the graph's coordinates; empty from format 1
+    originals: Originals | None = None  # after a reduction, unless the rows are wide and sparse
 
     @property
     def n_features(self) -> int:
@@ -56,6 +58,10 @@ class Fitted:
     @property
     def periods(self) -> Float[np.ndarray, " D"]:
         return self.frame.warp.period if self.embedding is None else np.zeros(self.n_features)
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.embedding is not None or self.frame.measured.sum() < self.summary.n_features
 
     @property
     def scaled_frame(self) -> Frame:

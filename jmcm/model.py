@@ -21,6 +21,7 @@ from jmcm.density.neighbourhoods import Density, Index, Members, indexed
 from jmcm.density.placed import AnyMixture
 from jmcm.density.shared.mixture import ScaledMixture
 from jmcm.device.padding import coarse_capacity, pad
+from jmcm.device.precision import usual_promotion
 from jmcm.device.programs import is_traced
 from jmcm.fitted import Fitted
 from jmcm.labels.basins import BasinFinder, basins_of, cluster_logs
@@ -96,6 +97,7 @@ class Model:
         whole = dataclasses.replace(self, index=None)  # a distant cluster's figure is wanted too
         return whole._each_row(X, _log_probabilities, temperature)
 
+    @usual_promotion()
     def sample(self, key: Array, n: int, cluster: ArrayLike | None = None) -> Float[Array, "n D"]:
         """Draw ``n`` rows from the density, or from the components of one ``cluster``.
 
@@ -107,6 +109,7 @@ class Model:
         """Return the cluster that each row climbs to, or -1 for a row with NaN or infinity."""
         return self._each_row(X, _label)
 
+    @usual_promotion()
     def _each_row(self, X: ArrayLike, function: "_Answer", *extra: ArrayLike) -> Array:
         columns = self.frame.offset if self.embedding is None else self.embedding.reduction.mean
         X, n_features = jnp.asarray(X), len(columns)
@@ -162,6 +165,7 @@ def model_of(fitted: Fitted) -> Model:
     )
 
 
+@usual_promotion()
 def draw_points(model: Model, key: Array, n: int, cluster: ArrayLike | None) -> Float[Array, "n d"]:
     """Draw in the coordinates of ``model.mixture``."""
     if not isinstance(n, numbers.Integral) or n < 0:

@@ -16,6 +16,7 @@ from jmcm.any_density.searches import connect
 from jmcm.any_density.stages import basins_of_rows, merge_clusters, posed
 from jmcm.any_density.tracing import trace
 from jmcm.any_density.tracking import track_kernel
+from jmcm.device.precision import usual_promotion
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.morse.graph import ModeGraph, reorder_modes, warn_if_incomplete
 from jmcm.morse.newton import LONG_WALK
@@ -131,6 +132,7 @@ def cluster_density(
     )
 
 
+@usual_promotion()
 def merge_losses(
     log_density: LogDensity,
     X: PyTree,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jmcm._types import LogDensity, Point, Scalar
 from jmcm.any_density.geometry import Geometry, InGeometry
 from jmcm.any_density.tracing import trace
-from jmcm.device.precision import matmul
+from jmcm.device.precision import matmul, usual_promotion
 from jmcm.morse.newton import LONG_WALK, Outcome, walk_one
 from jmcm.rows.validation import check_parameters
 
@@ -48,6 +48,7 @@ def track_kernel(
     return ends, heights, found
 
 
+@usual_promotion()
 def track_critical_points(
     log_density: LogDensity,
     points: ArrayLike,

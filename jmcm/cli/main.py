@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jmcm import __version__
+from jmcm.cli.interrupts import INTERRUPTED, stop_at_interrupt
 from jmcm.cli.startup import collect_garbage_seldom, prepare_jax
 from jmcm.exceptions import ClusteringWarning
 
@@ -148,8 +149,10 @@ def _say(kind: str, message: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if own_process := argv is None:
+        stop_at_interrupt()
     arguments = build_parser().parse_args(argv)
-    if argv is None:  # The process is the command's own, and not a caller's.
+    if own_process:
         prepare_jax(not arguments.no_cache)
         collect_garbage_seldom()
     said: set[str] = set()
@@ -172,7 +175,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         _say("error", "interrupted")
-        return 130
+        return INTERRUPTED
     except OSError as error:
         _say("error", f"{error.filename}: {error.strerror}." if error.filename else error)
         return 1

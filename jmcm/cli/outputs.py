@@ -1,10 +1,12 @@
 """The files that a command writes: all of them, or none."""
 
 import contextlib
+import functools
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from jmcm.cli.interrupts import finish_regardless, undo_at_interrupt
 from jmcm.io.atomic import replacing
 from jmcm.io.tabular import writing
 
@@ -35,9 +37,22 @@ def staged_outputs(arguments: Namespace, inputs: Sequence[str]) -> Iterator[dict
     with contextlib.ExitStack() as stack:
         for missing in () if folder is None else reversed([folder, *folder.parents]):
             if not missing.is_dir():
+                undo_at_interrupt(missing.rmdir)
                 missing.mkdir()
                 stack.callback(_remove_if_empty, missing)
-        yield {role: stack.enter_context(replacing(path)) for role, path in targets.items()}
+        staged = {role: stack.enter_context(replacing(path)) for role, path in targets.items()}
+        for role, path in staged.items():
+            if path != targets[role]:  # A pipe or a device is written in place.
+                undo_at_interrupt(functools.partial(_remove_with_its_drafts, path))
+        yield staged
+        finish_regardless()
+
+
+def _remove_with_its_drafts(staged: Path) -> None:
+    """A saved model is staged once more, under a name that ends in this one."""
+    for path in staged.parent.iterdir():
+        if path.name.endswith(staged.name):
+            path.unlink()
 
 
 def _remove_if_empty(folder: Path) -> None:

@@ -17,7 +17,8 @@ class Chance:
 
     usual: float
     high: float  # above nine in ten
-    grouped: bool  # whether most rows have two neighbours above that; if not, a climb makes lumps
+    # Whether half the rows have two neighbours above that, or a quarter have two far above it.
+    grouped: bool  # If not, a climb makes lumps.
 
     @classmethod
     def of(cls, scores: Scores, rng: np.random.Generator, lenient: bool = False) -> "Chance":
@@ -25,8 +26,9 @@ class Chance:
         shuffled = _nearest_cosines(unit_length(rng.permuted(kept.T.copy(), axis=1).T), 1)
         usual, lower, high = np.quantile(shuffled, [0.5, 0.85, 0.9]).tolist()
         # By the second nearest, because a row and its near copy are not a group.
-        found = np.median(_nearest_cosines(unit_length(kept), 2))
-        return cls(usual, high, bool(found > (lower if lenient else high)))
+        half, quarter = np.quantile(_nearest_cosines(unit_length(kept), 2), [0.5, 0.75])
+        grouped = half > (lower if lenient else high) or quarter - high > high - usual
+        return cls(usual, high, bool(grouped))
 
     def share_of_pairs(self, excess: Float[np.ndarray, "a k"]) -> float:
         """Return about the share of groups that have just two rows, from cosines over chance.

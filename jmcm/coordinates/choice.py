@@ -1,6 +1,5 @@
 """Choosing coordinates: centre, scale, drop what carries nothing, and reduce many columns."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,9 @@ from jaxtyping import Float
 
 from jmcm._types import Weights
 from jmcm.coordinates.frame import Frame
-from jmcm.coordinates.units import AUTO_DIMENSIONS, share_a_unit
-from jmcm.coordinates.warp import choose_warp
-from jmcm.device.precision import FAR, working_dtype
-from jmcm.exceptions import ClusteringWarning
+from jmcm.coordinates.spreads import plain_groups, rounding_steps, stretches
+from jmcm.coordinates.units import AUTO_DIMENSIONS, distinct_columns, odds_of_one_unit
+from jmcm.coordinates.warp import Warp, choose_warp
 from jmcm.rows.sample import Sample
 from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
 
@@ -22,25 +20,21 @@ _TAIL = 0.01
 _MOST_COMPARED = 2048
 _RANKED_VALUES = 1 << 17
 _FEWEST_RANKED_ROWS = 512
+_JUDGED_ROWS = 1024
+_MOST_STRETCH = 1e4  # past which float32 would blur the groups anyway
 
 _Rows = Float[np.ndarray, "n D"]
 
 
-def _some(rows: _Rows) -> slice:
+def some_rows(rows: _Rows) -> slice:
     """Return enough rows, evenly spaced, for the order statistics of each column."""
     return slice(
         None, None, -(-len(rows) // max(_RANKED_VALUES // rows.shape[1], _FEWEST_RANKED_ROWS))
     )
 
 
-def rounding_steps(rows: Float[Any, "n D"]) -> Float[Any, " D"]:
-    """Return the typical gap between a column's distinct values, in NumPy or JAX."""
-    xp = rows.__array_namespace__()
-    values = xp.sort(rows, axis=0)
-    gaps = xp.sort(xp.diff(values, axis=0, prepend=values[:1]), axis=0)
-    # The lower median, so that with three values an outlier does not set the step.
-    middle = len(gaps) - 1 - xp.count_nonzero(gaps, axis=0) // 2
-    return gaps[middle, np.arange(rows.shape[1])]
+def _judged(rows: _Rows) -> _Rows:
+    return rows[:: -(-len(rows) // _JUDGED_ROWS)]
 
 
 def hidden_by_rounding(rows: Float[Any, "n D"], shares: Float[Any, " n"]) -> Float[Any, " D"]:
@@ -49,9 +43,11 @@ def hidden_by_rounding(rows: Float[Any, "n D"], shares: Float[Any, " n"]) -> Flo
     return rows.__array_namespace__().minimum(rounding_steps(rows) ** 2 / 12, own)
 
 
-def _standardise(rows: _Rows, weights: Weights) -> tuple[np.ndarray, np.ndarray, _Rows]:
+def standardise(rows: _Rows, weights: Weights) -> tuple[np.ndarray, np.ndarray, _Rows]:
     """Return each column's mean and spread, and the standardised rows, with tails pulled in."""
-    low, high = np.quantile(rows[_some(rows)], [_TAIL, 1 - _TAIL], axis=0, method="inverted_cdf")
+    low, high = np.quantile(
+        rows[some_rows(rows)], [_TAIL, 1 - _TAIL], axis=0, method="inverted_cdf"
+    )
     tied = high <= low
     low[tied], high[tied] = rows[:, tied].min(axis=0), rows[:, tied].max(axis=0)
     shares, extent = weights / weights.sum(), np.where(high > low, high - low, 1)
@@ -112,6 +108,32 @@ def axes_to_keep(n_dimensions: int | str | None, eigenvalues: np.ndarray, n_rows
     return len(eigenvalues) if counts is None else _axes_worth_keeping(eigenvalues, *counts)
 
 
+def _own_scales(
+    sample: Sample, columns: np.ndarray, periods: np.ndarray, standardize: bool | str, unskew: bool
+) -> tuple[Warp, np.ndarray | None]:
+    """Return a warp, and each standardised column's stretch; None if the columns share a unit."""
+    rows, weights = (each[some_rows(sample.rows)] for each in (sample.rows, sample.weights))
+    straight, judged = choose_warp(rows, weights, periods, False, 1), _judged(rows)
+    if not standardize:
+        return straight, None
+    given, stretch = judged[:, columns], np.ones(len(periods))
+    distinct = distinct_columns(given)
+    # Principal components rest on second moments, so for them a column is judged as one group.
+    warp = choose_warp(rows, weights, periods, unskew, 1 if len(distinct) > AUTO_DIMENSIONS else 4)
+    if not len(distinct):
+        return warp, stretch
+    warped, alike = warp.apply_on_host(judged)[:, columns], np.ones(len(judged))
+    scaled = warped / standardise(warped, alike)[1]
+    groups = plain_groups(scaled[:, distinct])
+    stretch[columns] = np.minimum(stretches(scaled, groups), _MOST_STRETCH)
+    if standardize == "auto":
+        given, own = given[:, distinct], stretch[columns][distinct]
+        spreads = standardise(given, alike)[1] / own
+        if odds_of_one_unit(given, scaled[:, distinct] * own, spreads, groups) > 0:
+            return straight, None
+    return warp, stretch
+
+
 def choose_frame(
     sample: Sample,
     periods: np.ndarray,
@@ -123,28 +145,19 @@ def choose_frame(
     """Return coordinates of spread about 1. Periodic columns come last, and are never mixed."""
     rows, weights, n_columns = sample.rows, sample.weights, sample.rows.shape[1]
     low, high = rows.min(axis=0), rows.max(axis=0)
-    varies = high - low > 8 * input_eps * np.maximum(-low, high)
+    # Half precision is for storage, so no rounding errors have added up in it.
+    noise = max(input_eps, 8 * min(input_eps, float(np.finfo(np.float32).eps)))
+    varies = high - low > noise * np.maximum(-low, high)
     columns, angles = (np.flatnonzero(varies & kind) for kind in (periods == 0, periods > 0))
-    some = _some(rows)
-    if standardize == "auto":
-        seen = rows[:, columns] if len(columns) <= 4 * AUTO_DIMENSIONS else rows[some, columns]
-        fractions = (seen - low[columns]) / (high - low)[columns]
-        spreads = fractions.std(axis=0) * (high - low)[columns]
-        standardize = not (
-            spreads.any() and share_a_unit(spreads[spreads > 0], fractions[:, spreads > 0])
-        )
-    # Principal components rest on second moments, so for them a column is judged as one group.
-    n_groups = 1 if len(columns) > AUTO_DIMENSIONS else 4
-    warp = choose_warp(rows[some], weights[some], periods, unskew and bool(standardize), n_groups)
+    warp, stretch = _own_scales(sample, columns, periods, standardize, unskew)
     warped = warp.apply_on_host(rows)
-    offset, spread, standard = _standardise(warped, weights)
+    offset, spread, standard = standardise(warped, weights)
     offset[periods > 0], spread[periods > 0] = 0, periods[periods > 0] / np.sqrt(12)
     measured = np.zeros(n_columns)
     if not varies.any():
         nothing = np.zeros((n_columns, 1))
         return Frame(warp, offset, nothing, nothing.T, 0.0, measured)
 
-    _warn_if_blurred(rows[some], (warped[some] - offset) / spread, columns)
     weighted = standard if len(columns) == n_columns else standard[:, columns]
     weighted *= np.sqrt(weights / weights.sum())[:, None]
     # Past that many columns there are too many pairs, and a copy hardly sways so many.
@@ -155,11 +168,12 @@ def choose_frame(
     if correlations is not None:
         signs = np.sign(correlations[original, np.arange(len(columns))])
         correlations = correlations[np.ix_(kept, kept)]
-    units = spread.copy()
+    units = spread / (1 if stretch is None else stretch)
     counts = _dimensions_to_keep(n_dimensions, len(kept), len(rows)) if len(kept) else None
-    if not standardize and len(kept):
+    if stretch is None and len(kept):
         leading = np.sort(spread[columns[kept]])[::-1][: counts[0] if counts else None]
-        units[columns] = leading[0] * np.sqrt(np.mean((leading / leading[0]) ** 2))
+        common = leading[0] * np.sqrt(np.mean((leading / leading[0]) ** 2))
+        units[columns] = min(common, _MOST_STRETCH * np.median(leading))
     relative = (spread / units)[columns[kept]]
     if counts is None:
         axes, measured[columns[kept]] = np.eye(len(kept)), 1
@@ -177,30 +191,12 @@ def choose_frame(
     return Frame(warp, offset, forward, backward, -np.log(units) @ measured, measured)
 
 
-def _warn_if_blurred(rows: _Rows, standard: _Rows, columns: np.ndarray) -> None:
-    """Warn of a column that is left with only a few values at the working precision."""
-    left = _count_distinct(np.clip(standard[:, columns], -FAR, FAR).astype(working_dtype()))
-    few = columns[left < 16]
-    for column in few[4 * left[left < 16] < _count_distinct(rows[:, few])]:
-        warnings.warn(
-            f"Column {column} spans too many orders of magnitude for {working_dtype()}, so "
-            "only its largest gaps are seen. If it holds codes for missing values, remove "
-            "them; otherwise transform it, or enable jax_enable_x64.",
-            ClusteringWarning,
-            stacklevel=2,
-        )
-
-
-def _count_distinct(rows: _Rows) -> np.ndarray:
-    return 1 + np.count_nonzero(np.diff(np.sort(rows, axis=0), axis=0), axis=0)
-
-
 def rounding_variance(sample: Sample, frame: Frame) -> Float[np.ndarray, " d"]:
     """Return the variance that rounding of the columns hides, along each working axis.
 
     Counting it stops a column with few distinct values from driving its scale to zero.
     """
-    some, scales = _some(sample.rows), np.abs(frame.forward).max(axis=1)
+    some, scales = some_rows(sample.rows), np.abs(frame.forward).max(axis=1)
     rows, weights = frame.warp.apply_on_host(sample.rows[some]) * scales, sample.weights[some]
     axes = frame.forward / np.where(scales > 0, scales, 1)[:, None]  # so that no square overflows
     variance = hidden_by_rounding(rows, weights / weights.sum()) @ axes**2

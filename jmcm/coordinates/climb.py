@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
 from jmcm._types import AnyArray, Point, Points, Scalar, record
@@ -28,6 +28,7 @@ _NEIGHBOURS = 21  # the last sets the level that the others must pass
 _OWN_WEIGHT = 0.1  # in cosine above that level, as a neighbour's weight is
 _STEPS = 2
 _CLOSEST = 3
+_PEELINGS = 4
 _SAME_ROW = 1e-4  # of cosine
 _ROUND_A_POINT = 0.02  # of cosine
 _FEWEST_SLOTS = 1024
@@ -109,6 +110,7 @@ class Climbed:
     points: Points
     remoteness: Float[np.ndarray, " a"]
     spread: float  # the usual squared distance of a point from its neighbours
+    lone: Bool[np.ndarray, " a"]  # whether an anchor belongs to no group
     pairs: float  # the share of the groups that have just two anchors
 
 
@@ -116,6 +118,14 @@ def _shares(weights: sparse.csr_array) -> sparse.csr_array:
     """Scale each row to a sum of 1. An empty row keeps to itself."""
     weights = weights + sparse.eye_array(weights.shape[0], dtype=weights.dtype) * 1e-9
     return sparse.csr_array(weights * (1 / weights.sum(axis=1))[:, None])
+
+
+def _lone(attention: sparse.csr_array) -> Bool[np.ndarray, " a"]:
+    """Mark the anchors that lack two neighbours beyond chance, not counting such anchors."""
+    links, grouped = (attention > 0).astype(np.float32), np.ones(attention.shape[0], bool)
+    for _ in range(_PEELINGS):
+        grouped = links @ grouped >= 2
+    return ~grouped
 
 
 def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Climbed:
@@ -147,5 +157,6 @@ def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Cl
         points=points,
         remoteness=1 - best * unit_length(lengths)[:, 0],
         spread=float(np.median(2 * n_axes - 2 * np.sum(points * (shares @ points), axis=1))),
+        lone=_lone(attention),
         pairs=chance.share_of_pairs(weights),
     )

@@ -44,6 +44,13 @@ def directions(rows: Matrix) -> tuple[Matrix, Weights]:
     return scaled.tocsr() if sparse.issparse(rows) else scaled, lengths * largest
 
 
+def only(used: np.ndarray | None, rows: Matrix) -> Matrix:
+    """Return the rows with zeros in the columns that are not ``used``."""
+    if used is None:
+        return rows
+    return (rows * used[None]).tocsr() if sparse.issparse(rows) else rows * used
+
+
 @record
 class Reduction:
     """The map ``(x / length - mean) @ basis``. By direction, the length is each row's own."""
@@ -53,8 +60,10 @@ class Reduction:
     mean: Float[AnyArray, " D"]
     basis: Float[AnyArray, "D p"]
     variances: Float[np.ndarray, " p"]
+    used: Float[np.ndarray, " D"] | None = None  # zero for a column that is left out, if any is
 
     def __call__(self, row: Float[Array, " D"]) -> Float[Array, " p+1"]:
+        row = row if self.used is None else row * self.used
         largest = jax.lax.stop_gradient(jnp.abs(row).max())
         direction = unit_length(row / jnp.where(largest > 0, largest, 1))
         gap = jnp.where(self.by_direction > 0, direction, row / self.length) - self.mean
@@ -65,6 +74,7 @@ class Reduction:
         return jnp.append(scores, jnp.sqrt(left_out))
 
     def scaled(self, rows: Matrix) -> Matrix:
+        rows = only(self.used, rows)
         return directions(rows)[0] if self.by_direction else rows.astype(float) / self.length
 
     def on_host(self, rows: Matrix) -> Scores:
@@ -139,9 +149,14 @@ def _sketched_factor(
 
 
 def fit_reduction(
-    rows: Matrix, weights: Weights, by_direction: bool, rng: np.random.Generator
+    rows: Matrix,
+    weights: Weights,
+    by_direction: bool,
+    rng: np.random.Generator,
+    used: np.ndarray | None = None,
 ) -> Reduction:
     """Return up to ``MOST_AXES`` principal axes of some rows."""
+    rows = only(used, rows)
     shares, (scaled, lengths) = weights / weights.sum(), directions(rows)
     length = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
     scaled = scaled if by_direction else rows.astype(float) / length
@@ -151,4 +166,4 @@ def fit_reduction(
     else:
         weighted = (scaled - mean).astype(np.float32) * np.sqrt(shares, dtype=np.float32)[:, None]
         basis, variances = _leading_axes(weighted.T @ weighted)
-    return Reduction(float(by_direction), length, mean, basis.copy(), variances.astype(float))
+    return Reduction(float(by_direction), length, mean, basis.copy(), variances.astype(float), used)

@@ -212,7 +212,7 @@ def _maximise(
     axes, eps, periods = points.axes, jnp.finfo(moments.mass.dtype).eps, points.periods
     eye, used = np.eye(len(axes)), jnp.diag(axes)
     live = moments.mass > 0.3 * moments.observation_weights + 1e-25
-    live |= moments.mass == moments.mass.max()
+    live |= moments.mass >= (1 - 8 * eps) * moments.mass.max()
     means = jnp.where(live[:, None], moments.means, 0)
     covariances, prior = _regularised(points, moments, live, options)
     ridges = RIDGE * matmul(covariances.reshape(len(means), -1), used.ravel()) / axes.sum()

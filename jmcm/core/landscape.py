@@ -18,7 +18,7 @@ from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import NEIGHBOURS, Density, Index, indexed
 from jmcm.device import loops
 from jmcm.device.lanes import least_position, map_lanes
-from jmcm.device.plan import Plan, effort_for, plan_work
+from jmcm.device.plan import MOST_EIGENPROBLEMS, Plan, effort_for, plan_work
 from jmcm.morse.adjacency import REFINEMENTS
 from jmcm.morse.ascent import climb_all
 from jmcm.morse.newton import (
@@ -59,7 +59,7 @@ class Landscape:
 def plan_landscape(memory: int | None, slots: int, width: int, indexed: bool) -> Plan:
     """Its ``rows`` are the lanes of the steps that take a fixed time."""
     cost = (NEIGHBOURS * width if indexed else max(slots, width)) * width
-    lanes = plan_work(memory, 1 << 16, 1, cost, False).lanes
+    lanes = min(plan_work(memory, 1 << 16, 1, cost, False).lanes, MOST_EIGENPROBLEMS)
     searching = plan_work(memory, slots, width**2, cost, True)
     searches = min(searching.lanes, (1 + pairs_each(width)) * slots)
     return Plan(

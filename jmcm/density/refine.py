@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 
 from jmcm.density.local import LocalMixture
 from jmcm.density.shared.mixture import Mixture
+from jmcm.device.precision import usual_promotion
 
 _Mixture = TypeVar("_Mixture", Mixture, LocalMixture)
 _ADAM = optax.adam(optax.cosine_decay_schedule(0.03, 200, alpha=0.03))
 
 
 @functools.partial(jax.jit, static_argnames=("optimizer", "n_steps", "batch_size"))
+@usual_promotion()
 def refine_mixture(
     mixture: _Mixture,
     X: ArrayLike,

@@ -13,7 +13,7 @@ from jmcm._types import Points, PyTree
 from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import pad
 from jmcm.device.plan import Plan, plan_work, values_kept
-from jmcm.device.precision import working_dtype
+from jmcm.device.precision import usual_promotion, working_dtype
 from jmcm.device.process import one_blas_thread, refuse_if_forked
 from jmcm.device.programs import Effort, launch
 
@@ -86,6 +86,7 @@ class Engine:
             except ValueError as error:  # JAX allows it only outside every transformation
                 raise TypeError(_UNDER_TRANSFORMATION) from error
             stack.enter_context(one_blas_thread())
+            stack.enter_context(usual_promotion())
             yield self
 
     def plan(self, n_rows: int, width: int, cost: int, searching: bool = False) -> Plan:

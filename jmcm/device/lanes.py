@@ -17,14 +17,24 @@ _RUN = 64
 
 
 def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:
-    """Return ``argmin``, from plain minima, which a CPU takes three times as fast."""
+    """Return ``argmin``.
+
+    A CPU finds it three times as fast by equality with the least. A GPU may compute the values
+    twice, with different last bits, and then none would be equal.
+    """
+    return loops.platform_dependent(
+        values, cpu=_first_at_least, default=lambda values: jnp.argmin(values).astype(jnp.int32)
+    )
+
+
+def _first_at_least(values: Float[Array, " n"]) -> Int[Array, ""]:
     if len(values) <= _RUN * 4:
         places = jnp.arange(len(values), dtype=values.dtype)
         return jnp.where(values == values.min(), places, places[-1]).min().astype(jnp.int32)
     runs = jnp.pad(values, (0, -len(values) % _RUN), constant_values=jnp.inf).reshape(-1, _RUN)
     # Without the barrier, XLA would take the least of the runs from all the values again.
-    run = least_position(jax.lax.optimization_barrier(runs.min(axis=1)))
-    return run * _RUN + least_position(runs[run])
+    run = _first_at_least(jax.lax.optimization_barrier(runs.min(axis=1)))
+    return run * _RUN + _first_at_least(runs[run])
 
 
 def greatest_positions(

@@ -33,5 +33,6 @@ def staged(transform: Callable, *bodies: int) -> Callable:
 cond = staged(jax.lax.cond, 1, 2)
 fori_loop = staged(jax.lax.fori_loop, 2)
 map_in_turn = staged(jax.lax.map, 0)
+platform_dependent = staged(jax.lax.platform_dependent)
 scan = staged(jax.lax.scan, 0)
 while_loop = staged(jax.lax.while_loop, 0, 1)

@@ -7,6 +7,9 @@ from jmcm.device.programs import Effort
 FEW_ROWS = 1 << 15
 """Up to this many rows, compiling for them takes longer than working on them."""
 
+MOST_EIGENPROBLEMS = 1 << 14
+"""In one batch; cuSOLVER is reported to fail above about 32,000."""
+
 _QUICK_VALUES = 1 << 19
 _USUAL_STEPS = 8
 _TINY_BLOCK, _SMALL_BLOCK = 1 << 10, 1 << 12

@@ -1,5 +1,7 @@
 """Floating-point policy."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,6 +12,13 @@ from jmcm._types import AnyArray
 
 FAR = 1e15
 """Coordinates are clipped here, so that squared distances stay finite in float32."""
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Let masks and counts mix with floats, in this thread, though the caller has forbidden it."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def working_dtype() -> np.dtype:

@@ -33,6 +33,14 @@ def in_memory(adata: Any, use_rep: str | None) -> tuple[str, Any]:
     return representation(use_rep, list(adata.obsm), read)
 
 
+def rows_of(X: Any, use_rep: str | None) -> tuple[dict[str, str], Any]:
+    """Return how ``X`` is read and its rows, if it is an AnnData; otherwise ``X`` itself."""
+    if not (hasattr(type(X), "obsm") and hasattr(type(X), "obs")):
+        return {}, X
+    name, rows = in_memory(X, use_rep)
+    return {"use_rep": name}, rows
+
+
 def as_categories(labels: Any) -> pd.Categorical:
     """Return labels as strings in numeric order. Noise, and a row with no label, is missing."""
     codes = pd.array(labels, "Int64").fillna(-1).to_numpy(int)

@@ -13,7 +13,7 @@ from jmcm.rows.validation import MOST_DIMENSIONS
 # Each member's kind (float, integer or boolean) and the names of its axes.
 _MEMBERS = {
     "embedding/reduction/by_direction embedding/reduction/length": "f",
-    "embedding/reduction/mean": "f columns",
+    "embedding/reduction/mean embedding/reduction/used": "f columns",
     "embedding/reduction/basis": "f columns p",
     "embedding/reduction/variances": "f p",
     "embedding/climb/anchors/keys": "f p anchors",
@@ -63,6 +63,9 @@ _MEMBERS = {
     "path/converged path/chosen path/shared": "b tried",
     "row_modes": "i n",
     "row_log_density": "f scored",
+    "originals/rows": "f originals given",
+    "originals/weights": "f originals",
+    "originals/modes": "i originals",
 }
 SCHEMA = {name: form.split() for names, form in _MEMBERS.items() for name in names.split()}
 _MOST = {
@@ -78,7 +81,7 @@ _MOST = {
     "supported": MOST_MIXTURE_MODES,
     "tried": 1024,
 }
-_MAY_BE_EMPTY = ("s", "splits", "levels", "scored", "near")
+_MAY_BE_EMPTY = ("s", "splits", "levels", "scored", "near", "originals")
 _MAY_BE_INFINITE = ("noise_threshold", "background/log_density", "path/aicc", "row_log_density")
 _MAY_BE_NAN = (
     *("path/n_modes", "support/drop", "support/agreement"),
@@ -91,7 +94,7 @@ _POSITIVE = (
 )
 _NOT_NEGATIVE = (
     *("frame/warp/period", "mixture/periods", "summary/rounding_variance", "losses/weights"),
-    *("background/foreground_weights", "tree/loss", "tree/size"),
+    *("background/foreground_weights", "tree/loss", "tree/size", "originals/weights"),
 )
 
 
@@ -117,6 +120,8 @@ def check_shapes(forms: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> None:
         _require(climbs, "the anchors do not fit the summary")
     else:
         _require(sizes.get("p") in (None, sizes["D"]), "the embedding does not fit the frame")
+    given = sizes.get("columns", sizes["D"])
+    _require(sizes.get("given", given) == given, "the original rows do not fit the columns")
     _require(sizes["splits"] == sizes["m"] - 1, "the tree does not fit the modes")
     _require(sizes.get("bins") in (None, sizes["levels"] + 1), "the losses do not fit their levels")
     _require(sizes.get("near", 0) in (0, NEIGHBOURS), "the neighbourhoods are of the wrong size")
@@ -136,6 +141,7 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
     for name, low, high in (
         ("component_modes", 0, m - 1),
         ("row_modes", -1, m - 1),
+        ("originals/modes", -1, m - 1),
         ("graph/adjacency", 0, m - 1),
         ("tree/order", np.arange(m), np.arange(m)),
         ("tree/parent", 0, np.arange(m - 1)),
@@ -149,7 +155,8 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
         ("losses/modes", 0, m - 1),
         ("neighbours", 0, len(arrays["component_modes"]) - 1),
     ):
-        _require(np.all((low <= arrays[name]) & (arrays[name] <= high)), f"{name} is out of range")
+        values = arrays.get(name, low)
+        _require(np.all((low <= values) & (values <= high)), f"{name} is out of range")
     _require(
         not np.any(np.abs(arrays["tree/probability"] - 0.5) > 0.5), "a probability is out of range"
     )

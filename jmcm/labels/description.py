@@ -21,8 +21,10 @@ def _quantiles(rows: np.ndarray, weights: Weights) -> Float[np.ndarray, "3 D"]:
     columns = np.ascontiguousarray(rows.T)
     order, every = np.argsort(columns, axis=1), np.arange(len(columns))
     running = np.cumsum(weights[order], axis=1)
-    ranks = [np.argmax(running >= share * running[:, -1:], axis=1) for share in (0.16, 0.5, 0.84)]
-    return columns[every, order[every, ranks]]
+    shares = 0.16, 0.5 - 1e-9, 0.5 + 1e-9, 0.84
+    ranks = [np.argmax(running >= share * running[:, -1:], axis=1) for share in shares]
+    low, lower, upper, high = columns[every, order[every, ranks]]
+    return np.stack([low, lower + (upper - lower) / 2, high])
 
 
 @dataclasses.dataclass(frozen=True)

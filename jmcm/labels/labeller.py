@@ -21,6 +21,7 @@ from jmcm.labels.locating import Located, locate_rows
 from jmcm.rows.source import Source
 
 _OWN_ROWS = 1.5
+_ROUNDING = 1e-5  # of a column's usual size
 _MOST_DESCRIBED = 1 << 23  # values
 
 
@@ -70,15 +71,18 @@ class Labeller:
         return np.where(noise, MODE_DTYPE(-1), modes)
 
     def profiles(self, n_clusters: int | None) -> Profiles:
-        """Describe the clusters by the summary's points."""
+        """Describe the clusters by the original rows, or else by the summary's points."""
         fitted, summary = self.fitted, self.fitted.summary
-        some = slice(None, None, 1 + len(summary.points) * fitted.n_features // _MOST_DESCRIBED)
-        rows = fitted.frame.to_user(summary.points[some])
-        clusters = fitted.mode_clusters(n_clusters)
-        labels, weights = clusters[self.basins(Source(rows))], summary.weights[some]
-        return Profiles.of(
-            fitted.user_rows(rows), labels, weights, clusters.max() + 1, fitted.periods
-        )
+        if (kept := fitted.originals) is not None:
+            rows, modes, weights = kept.rows.astype(float), kept.modes, kept.weights
+        else:
+            step = 1 + len(summary.points) * fitted.n_features // _MOST_DESCRIBED
+            rows, weights = fitted.frame.to_user(summary.points[::step]), summary.weights[::step]
+            rows, modes = fitted.user_rows(rows), self.basins(Source(rows))
+            # A zero comes back from the points with an error, and perhaps a sign.
+            rows = np.where(np.abs(rows) < _ROUNDING * np.abs(rows).mean(axis=0), 0, rows)
+        labels, k = fitted.labels(modes, n_clusters), fitted.mode_clusters(n_clusters).max() + 1
+        return Profiles.of(rows, labels, weights, k, fitted.periods)
 
     def log_density(self, source: Source) -> Float[np.ndarray, " n"]:
         def in_user_units(rows: np.ndarray, points: Points) -> np.ndarray:

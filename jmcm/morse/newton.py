@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jmcm._types import AnyArray, LogDensity, Point, Points, PyTree, Scalar, record
 from jmcm.device.lanes import for_batches
-from jmcm.device.plan import Plan
+from jmcm.device.plan import MOST_EIGENPROBLEMS, Plan
 from jmcm.morse.objective import Objective
 from jmcm.morse.roaming import run_searches
 
@@ -221,7 +221,7 @@ def search_all(
         _running,
         lambda state: state.search.point,
         block,
-        plan,
+        plan._replace(lanes=min(plan.lanes, MOST_EIGENPROBLEMS)),
         homes,
     )[0].search
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from scipy import sparse
 from jmcm.coordinates.chance import Chance
 from jmcm.coordinates.choice import AUTO_DIMENSIONS, axes_to_keep
 from jmcm.coordinates.climb import BLUR, Climbed, fit_climb
+from jmcm.coordinates.copies import with_copies_pooled
 from jmcm.coordinates.embedding import Embedding, scores_of
 from jmcm.coordinates.reduction import Matrix, Reduction, fit_reduction
 from jmcm.coordinates.remoteness import Remoteness
@@ -25,6 +27,8 @@ _FEWEST_ANCHORS, _MOST_ANCHORS = 1 << 13, 1 << 15
 _USUAL_WORK, _MOST_WORK = 1 << 30, 1 << 33  # rows times anchors
 _MOST_VALUES = 1 << 25
 _FEW_PAIRS = 0.01  # of the groups
+_REMOTE_ENOUGH = 0.999  # the outlier score of noise among climbed rows, which have no background
+_OF_EACH_POINT = "points", "weights", "counts"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +39,22 @@ class Embedded:
     remoteness: Remoteness | None
     summary: Summary | None = None
     anchors_remoteness: np.ndarray | None = None
+    lone: np.ndarray | None = None  # marks the anchors that belong to no group
+
+    @property
+    def grouped(self) -> Summary:
+        """The anchors that the density is fitted on. Each of the others would make a mode."""
+        assert self.summary is not None and self.lone is not None
+        kept = {name: getattr(self.summary, name)[~self.lone] for name in _OF_EACH_POINT}
+        return dataclasses.replace(self.summary, **kept)
+
+    @property
+    def noise_threshold(self) -> float:
+        """Return the outlier score that about as many anchors pass as belong to no group."""
+        if self.remoteness is None or self.lone is None or not self.lone.any():
+            return _REMOTE_ENOUGH
+        last = np.sort(np.asarray(self.anchors_remoteness))[-1 - self.lone.sum()]
+        return float(np.clip(self.remoteness.shares(last), 0.5, _REMOTE_ENOUGH))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,20 +95,30 @@ def _sparse_sample(source: Source, context: FitContext) -> tuple[Matrix, np.ndar
 
 
 def reduce_rows(
-    source: Source, sample: Sample | None, by_direction: bool, context: FitContext
+    source: Source,
+    sample: Sample | None,
+    by_direction: bool,
+    context: FitContext,
+    columns: Callable[[Matrix], np.ndarray | None],
 ) -> Reduced:
-    """Fit principal axes. Rows that are too wide to make dense come without a ``sample``."""
+    """Fit principal axes to the ``columns`` that are used, given some rows.
+
+    Rows that are too wide to make dense come without a ``sample``.
+    """
+
+    def fitted_to(rows: Matrix, weights: np.ndarray) -> Reduction:
+        return hosts.agree(fit_reduction(rows, weights, by_direction, context.rng, columns(rows)))
+
     hosts, weight = context.hosts, len(source) if source.weights is None else source.weights.sum()
     n_rows, total = hosts.add(np.array([len(source), weight], float))[0]
     size = _anchors_for(n_rows, context)
     if sample is None:
-        rows, weights = _sparse_sample(source, context)
-        reduction = hosts.agree(fit_reduction(rows, weights, by_direction, context.rng))
+        reduction = fitted_to(*_sparse_sample(source, context))
         return Reduced(reduction, sample_rows(scores_of(source, reduction), context, size), total)
     size = min(size, _MOST_VALUES // source.n_features)
     if np.isfinite(sample.cutoff) and size > len(sample.rows):
         sample = sample_rows(source, context, size)
-    reduction = hosts.agree(fit_reduction(sample.rows, sample.weights, by_direction, context.rng))
+    reduction = fitted_to(sample.rows, sample.weights)
     scores = reduction.on_host(sample.rows)
     return Reduced(reduction, dataclasses.replace(sample, rows=scores), total)
 
@@ -114,9 +144,9 @@ def climbing_embedding(reduced: Reduced, source: Source, context: FitContext) ->
     n_rows = int(context.hosts.add(np.array(len(source)))[0])
     size, most = len(reduced.sample.rows), _MOST_WORK // n_rows
     for _ in range(most.bit_length() + 1):
-        sample, size = reduced.sample, 2 * size
         # Documents that do not climb lie along rays, by their length, and are cut into pieces.
-        chance = context.hosts.agree(Chance.of(sample.rows, context.rng, source.is_wide_sparse))
+        sample, chance = _anchors(reduced.sample, context, lenient=source.is_wide_sparse)
+        size *= 2
         if not chance.grouped and np.isinf(sample.cutoff):
             return None
         found = context.hosts.agree(fit_climb(sample.rows, chance, n_axes, context.engine))
@@ -124,7 +154,17 @@ def climbing_embedding(reduced: Reduced, source: Source, context: FitContext) ->
             break
         reduced = dataclasses.replace(reduced, sample=sample_rows(every_score(), context, size))
     _warn_of_missed_groups(found, sample)
-    return _embedded(reduced, found) if chance.grouped else None
+    return _embedded(dataclasses.replace(reduced, sample=sample), found) if chance.grouped else None
+
+
+def _anchors(sample: Sample, context: FitContext, lenient: bool) -> tuple[Sample, Chance]:
+    """Pool near copies, unless they are the only groups that there are."""
+    chance = context.hosts.agree(Chance.of(sample.rows, context.rng, lenient))
+    pooled = with_copies_pooled(sample, chance)
+    if pooled is None or len(pooled.rows) <= AUTO_DIMENSIONS:
+        return sample, chance
+    without = context.hosts.agree(Chance.of(pooled.rows, context.rng, lenient))
+    return (pooled, without) if without.grouped else (sample, chance)
 
 
 def _misses_groups(found: Climbed, sample: Sample) -> bool:
@@ -147,7 +187,9 @@ def _embedded(reduced: Reduced, found: Climbed) -> Embedded:
     (counts, row_weight), blur = count_observations(sample), np.full(n_axes, BLUR)
     summary = Summary(found.points, reduced.weights, counts, blur, row_weight, found.spread)
     embedding = Embedding(reduced.reduction, found.climb)
-    return Embedded(embedding, Remoteness.of(found.remoteness), summary, found.remoteness)
+    lone = found.lone & ~found.lone.all()
+    remoteness = Remoteness.of(found.remoteness[~lone])
+    return Embedded(embedding, remoteness, summary, found.remoteness, lone)
 
 
 def pooled_embedding(
@@ -156,7 +198,8 @@ def pooled_embedding(
     """Return the climb of a batch and the rows before it, for which the old anchors stand."""
     assert earlier.climb is not None
     sample = None if source.is_wide_sparse else sample_rows(source, context)
-    batch, old = reduce_rows(source, sample, True, context), earlier.reduction
+    old = earlier.reduction
+    batch = reduce_rows(source, sample, True, context, lambda _: old.used)
     total = batch.total_weight + summary.weights.sum()
     reduction = context.hosts.agree(old.pooled_with(batch.reduction, batch.total_weight / total))
     parts = (earlier.climb.scores(len(summary.points)), old), (batch.sample.rows, batch.reduction)
@@ -168,7 +211,7 @@ def pooled_embedding(
     least = np.sort(priorities)[-size - 1] if len(weights) > size else 0
     kept = priorities > least
     pooled = Sample(scores[kept], np.maximum(weights[kept], least), 1 / least if least else np.inf)
-    chance = context.hosts.agree(Chance.of(pooled.rows, context.rng))
+    pooled, chance = _anchors(pooled, context, lenient=False)
     climbed = fit_climb(pooled.rows, chance, summary.n_features, context.engine)
     _warn_of_missed_groups(climbed, pooled)
     found = _embedded(Reduced(reduction, pooled, total), context.hosts.agree(climbed))

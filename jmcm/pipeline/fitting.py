@@ -9,6 +9,7 @@ import numpy as np
 
 from jmcm.coordinates.choice import choose_frame
 from jmcm.coordinates.frame import Frame
+from jmcm.coordinates.oddities import named, warn_of_metadata, warn_of_oddities
 from jmcm.coordinates.projection import Projector
 from jmcm.coordinates.remoteness import Remoteness
 from jmcm.density.background import Background, find_background
@@ -24,6 +25,7 @@ from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
 from jmcm.labels.labeller import Labeller
 from jmcm.labels.locating import Located, prepare_labels
+from jmcm.labels.originals import Originals
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
 from jmcm.pipeline.anchors import Embedded, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
@@ -39,8 +41,6 @@ from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
 from jmcm.summary.importance import summarise
 from jmcm.summary.summary import Summary
-
-_REMOTE_ENOUGH = 0.999  # the outlier score of noise among climbed rows, which have no background
 
 
 def summarise_in(frame: Frame, source: Source, sample: Sample, context: FitContext) -> Summary:
@@ -63,6 +63,8 @@ def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> t
             float(eps),
         )
     )
+    if source.remoteness is None:  # These are the user's columns.
+        warn_of_oddities(sample, frame, source.names)
     log_volume = frame.log_jacobian
     if (frame.warp.bent * frame.measured).any():
         log_volume = np.average(frame.log_volume(sample.rows), weights=sample.weights)
@@ -71,6 +73,19 @@ def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> t
 
 def fit_rows(source: Source, context: FitContext) -> Fitted:
     """Run every stage on this host's rows, with those of the other hosts if there are any."""
+    fitted = _fit_in_coordinates(source, context)
+    return dataclasses.replace(fitted, originals=originals_of(fitted, source, context))
+
+
+def originals_of(fitted: Fitted, source: Source, context: FitContext) -> Originals | None:
+    """Return some of the training rows, if the summary cannot stand for them."""
+    if source.is_wide_sparse or not fitted.is_reduced:
+        return None
+    counts = len(fitted.graph.modes), context.settings.summary_size
+    return Originals.of(source, fitted.row_modes, *counts, context.engine, context.hosts)
+
+
+def _fit_in_coordinates(source: Source, context: FitContext) -> Fitted:
     with context.timing("summary"):
         sample = None if source.is_wide_sparse else sample_rows(source, context)
         source = dataclasses.replace(source, checked=True)
@@ -78,6 +93,9 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
     if embedded is None:
         assert sample is not None
         return _fit_framed(source, sample, None, context)
+    warn_of_metadata(embedded.embedding.reduction, source.names)
+    if sample is not None and embedded.embedding.reduction.used is None:
+        warn_of_oddities(sample, None, source.names)
     with context.timing("embedding"):
         points = embedded.embedding.apply(source, context.engine)
     if embedded.summary is not None:
@@ -92,17 +110,25 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
 
 def _fit_climbed(points: Source, embedded: Embedded, context: FitContext) -> Fitted:
     """Fit the density to the anchors. It does not grow, as other rows only follow them."""
-    assert embedded.summary is not None
-    frame, grow = Frame.identity(points.n_features), without_rows(context)
     length = float(embedded.embedding.reduction.length) / math.sqrt(points.n_features)
-    choice = choose_density(frame, length, embedded.summary, context, grow)
-    projector = Projector(points, frame, context.engine)
+    choice = density_of_anchors(embedded, length, context)
+    projector = Projector(points, choice.frame, context.engine)
     fitted, located = _merged(choice, length, projector, context)
-    return _labelled(behind(embedded, fitted), points, located, context)
+    return _labelled(behind(embedded, fitted, context), points, located, context)
 
 
-def behind(embedded: Embedded, fitted: Fitted) -> Fitted:
+def density_of_anchors(embedded: Embedded, length: float, context: FitContext) -> Choice:
+    """The lone anchors stay in the summary, since a later batch may bring their groups."""
+    grouped = embedded.grouped
+    frame = Frame.identity(grouped.n_features)
+    choice = choose_density(frame, length, grouped, context, without_rows(context))
+    return dataclasses.replace(choice, summary=embedded.summary)  # type: ignore[arg-type]
+
+
+def behind(embedded: Embedded, fitted: Fitted, context: FitContext) -> Fitted:
     """Put an embedding in front of a fit of its points."""
+    if context.settings.noise_threshold == "auto" and fitted.summary.climbed:
+        fitted = dataclasses.replace(fitted, noise_threshold=embedded.noise_threshold)
     return dataclasses.replace(fitted, embedding=embedded.embedding, remoteness=embedded.remoteness)
 
 
@@ -133,7 +159,7 @@ def _fit_framed(
         fitted = dataclasses.replace(fitted, remoteness=remoteness)
         _warn_of_codes(fitted, sample, source, context)
     else:
-        fitted = behind(embedded, fitted)
+        fitted = behind(embedded, fitted, context)
     return _labelled(fitted, source, located, context)
 
 
@@ -169,10 +195,9 @@ def _warn_of_codes(fitted: Fitted, sample: Sample, source: Source, context: FitC
         return
     modes = Labeller(fitted, context.engine).basins(Source(sample.rows))
     if blamed := columns_behind_splits(sample.rows, modes, codes, fitted.tree, fitted.n_clusters):
-        names = ", ".join(repr(source.names[c]) if source.names else str(c) for c in blamed)
         warnings.warn(
-            f"Some clusters differ only in the flags or codes of column{'s' * (len(blamed) > 1)} "
-            f"{names}, each value of which makes a mode. Leave them out, unless you want that.",
+            f"Some clusters differ only in the flags or codes of {named(blamed, source.names)}, "
+            "each value of which makes a mode. Leave them out, unless you want that.",
             ClusteringWarning,
             stacklevel=2,
         )
@@ -194,9 +219,7 @@ def assemble(
     numbers = np.argsort(tree.order)
     chosen = at_resolution(tree, int(support.n_clusters[0]), settings.resolution)
     background = Background.none(placed.local)
-    if threshold == "auto" and summary.climbed:
-        threshold = _REMOTE_ENOUGH
-    elif threshold == "auto":
+    if threshold == "auto" and not summary.climbed:
         background = find_background(placed, summary, thorough=True)
     return Fitted(
         embedding=None,

@@ -53,9 +53,8 @@ def _from_neighbours(rows: np.ndarray, names: Sequence[str] | None) -> np.ndarra
     extents = np.where(high > low, high - low, np.nanmax(np.abs(rows - middle), axis=0))
     extents[extents == 0] = 1
     scaled = np.clip((rows - middle) / extents, -1e100, 1e100)
-    return np.where(
-        missing, KNNImputer(n_neighbors=1).fit_transform(scaled) * extents + middle, rows
-    )
+    imputer = KNNImputer(n_neighbors=1).set_output(transform="default")  # whatever the user set
+    return np.where(missing, imputer.fit_transform(scaled) * extents + middle, rows)
 
 
 def _rounded_alike(drawn: np.ndarray, missing: np.ndarray, sample: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 
 from jmcm.coordinates.chance import columns_depend
 from jmcm.coordinates.choice import AUTO_DIMENSIONS
-from jmcm.coordinates.reduction import Scores
+from jmcm.coordinates.metadata import columns_of_vectors
+from jmcm.coordinates.reduction import Scores, only, unit_length
 from jmcm.pipeline.anchors import (
     Embedded,
     Reduced,
@@ -18,7 +19,9 @@ from jmcm.rows.source import Source
 from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
 
 _MISSED = 0.2  # of the variance
-_UNEVEN = 0.25  # the deviation of the rows' distances from their mean, over its mean
+_UNEVEN, _ON_A_SPHERE = 0.25, 0.1
+_SHARED = 0.25  # of the later axes' variance
+_PROBES = 256
 _MOSTLY = 0.75
 _JUDGED_ROWS = 1024
 
@@ -27,16 +30,31 @@ def _judged(sample: Sample) -> np.ndarray:
     return sample.rows[:: -(-len(sample.rows) // _JUDGED_ROWS)]
 
 
-def _evenly_far(rows: np.ndarray) -> bool:
-    """Return whether rows lie at much the same distance from their mean."""
+def _unevenness(rows: np.ndarray) -> float:
+    """Return the deviation of the rows' distances from their mean, over its mean."""
     gaps = rows - rows.mean(axis=0)
     distances = np.linalg.norm(gaps / (np.abs(gaps).max() + 1e-300), axis=1)
-    return bool(distances.std() < _UNEVEN * distances.mean())
+    return float(distances.std() / distances.mean()) if distances.any() else np.inf
 
 
 def _needs_many_axes(scores: Scores) -> bool:
     squares = np.mean(scores**2, axis=0)
     return bool(squares[AUTO_DIMENSIONS:].sum() > _MISSED * squares.sum())
+
+
+def _later_axes_tell(scores: Scores) -> bool:
+    """Return whether neighbours on every other axis are alike on the later ones in between.
+
+    The later principal components of cells are noise, and those of embeddings are not.
+    """
+    keys, shared = unit_length(scores[:, :-1]), 0
+    probes, later = np.arange(0, len(keys), -(-len(keys) // _PROBES)), keys[:, AUTO_DIMENSIONS:]
+    for half in (0, 1):
+        own = unit_length(keys[:, half::2])
+        cosines = own[probes] @ own.T
+        cosines[np.arange(len(probes)), probes] = -1
+        shared += np.sum((later[probes] * later[cosines.argmax(axis=1)])[:, 1 - half :: 2])
+    return bool(shared > _SHARED * np.sum(later[probes] ** 2))
 
 
 def _climbing(
@@ -46,7 +64,8 @@ def _climbing(
     if found is None or sample is None:
         return found
     # A few rows show it at less cost, unless the groups are tiny.
-    depend = columns_depend(_judged(sample)) or columns_depend(sample.rows)
+    used = reduced.reduction.used
+    depend = any(columns_depend(only(used, rows)) for rows in (_judged(sample), sample.rows))
     return found if context.hosts.agree(depend) else None
 
 
@@ -64,7 +83,8 @@ def choose_embedding(source: Source, sample: Sample | None, context: FitContext)
     if settings.n_dimensions is None:
         check_dimensions(source.n_features)
     by_direction = settings.metric != "euclidean"
-    reduced = reduce_rows(source, sample, by_direction, context)
+    columns = columns_of_vectors if by_direction else lambda _: None
+    reduced = reduce_rows(source, sample, by_direction, context, columns)
     climbing = _climbing(reduced, source, sample, context) if by_direction else None
     return climbing or linear_embedding(reduced, context)
 
@@ -73,14 +93,17 @@ def _if_embeddings(source: Source, sample: Sample, context: FitContext) -> Embed
     """The rule of ``metric="auto"``, with its cheap parts first.
 
     Rows are compared by direction if 16 axes would miss a fifth of their variance, and they are
-    either mostly zeros, or evenly far from their mean with neighbours nearer than chance.
+    either mostly zeros, or evenly far from their mean with neighbours nearer than chance. Unless
+    they all but lie on a sphere, what those axes miss must be more than noise.
     """
-    some = _judged(sample)
-    mostly_zeros = np.mean(some == 0) > _MOSTLY
-    if not (mostly_zeros or _evenly_far(some)):
+    used = columns_of_vectors(_judged(sample))
+    some = only(used, _judged(sample))
+    mostly_zeros, unevenness = np.mean(some == 0) > _MOSTLY, _unevenness(some)
+    if not (mostly_zeros or unevenness < _UNEVEN):
         return None
-    reduced = reduce_rows(source, sample, True, context)
-    if not context.hosts.agree(_needs_many_axes(reduced.sample.rows)):
+    reduced = reduce_rows(source, sample, True, context, lambda _: used)
+    scores, plain = reduced.sample.rows, mostly_zeros or unevenness < _ON_A_SPHERE
+    if not context.hosts.agree(_needs_many_axes(scores) and (plain or _later_axes_tell(scores))):
         return None
     climbing = _climbing(reduced, source, sample, context)
     return climbing or (linear_embedding(reduced, context) if mostly_zeros else None)

@@ -18,6 +18,7 @@ from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.labels.labeller import Labeller
+from jmcm.labels.originals import Originals
 from jmcm.mixtures.growth.evidence import Evidence
 from jmcm.pipeline.anchors import pooled_embedding, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
@@ -25,7 +26,9 @@ from jmcm.pipeline.exploration import Exploration, Grow, Grown
 from jmcm.pipeline.fitting import (
     assemble,
     behind,
+    density_of_anchors,
     merged_and_cut,
+    originals_of,
     summarise_in,
     with_noise_counted,
     with_rows,
@@ -58,7 +61,32 @@ def add_rows(
             f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}."
         )
     if fitted.summary.climbed:
-        return _with_new_anchors(fitted, source, context)
+        updated = _with_new_anchors(fitted, source, context)
+    else:
+        updated = _with_pooled_summary(fitted, source, context, optimizer)
+    return dataclasses.replace(updated, originals=_originals(fitted, updated, source, context))
+
+
+def _originals(
+    fitted: Fitted, updated: Fitted, source: Source, context: FitContext
+) -> Originals | None:
+    old, new = fitted.originals, originals_of(updated, source, context)
+    if old is None or new is None:
+        return None
+    both = Source(np.vstack([old.rows, new.rows]), np.append(old.weights, new.weights))
+    labeller = Labeller(updated, context.engine)
+    points = labeller.embedded(both)
+    modes = labeller.without_noise(points, labeller.basins(points))
+    alone = dataclasses.replace(context, hosts=Hosts())  # Each host has all of these rows.
+    return originals_of(dataclasses.replace(updated, row_modes=modes), both, alone)
+
+
+def _with_pooled_summary(
+    fitted: Fitted,
+    source: Source,
+    context: FitContext,
+    optimizer: optax.GradientTransformation | None,
+) -> Fitted:
     settings, updated = context.settings, None
     with context.timing("summary"):
         source = Labeller(fitted, context.engine).embedded(source)
@@ -93,9 +121,10 @@ def _with_new_anchors(fitted: Fitted, source: Source, context: FitContext) -> Fi
         points = embedded.embedding.apply(source, context.engine)
     summary = embedded.summary
     assert summary is not None
-    updated = _chosen_again(fitted, summary, without_rows(context), context, may_turn=False)
+    length = fitted.working_length
+    updated = _assembled(density_of_anchors(embedded, length, context), length, context)
     anchors = Source(summary.points, summary.weights, remoteness=embedded.anchors_remoteness)
-    return _with_batch(behind(embedded, updated), points, anchors, context)
+    return _with_batch(behind(embedded, updated, context), points, anchors, context)
 
 
 def _with_batch(updated: Fitted, source: Source, every: Source, context: FitContext) -> Fitted:
@@ -115,6 +144,10 @@ def _chosen_again(
 ) -> Fitted:
     length = fitted.working_length
     choice = choose_density(fitted.frame, length, summary, context, grow, may_turn)
+    return _assembled(choice, length, context)
+
+
+def _assembled(choice: Choice, length: float, context: FitContext) -> Fitted:
     table = context.hosts.agree(tally_summary(choice.found, choice.summary, context)[0])
     tree, support = merged_and_cut(choice, table, context)
     return assemble(choice, length, tree, table, support, context)

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Shaped, UInt32, UInt64
 
 from jmcm._types import Points, Scalar
+from jmcm.device import loops
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _MINUS_ZERO = np.uint32(1 << 31)
@@ -52,11 +53,26 @@ def _mix(word: UInt32[Array, "*n"]) -> UInt32[Array, "*n"]:
     return word ^ (word >> 16)
 
 
+def _words(row: Shaped[Array, " D"]) -> UInt32[Array, " words"]:
+    return jax.lax.bitcast_convert_type(row, jnp.uint32).ravel()
+
+
+def _words_by_arithmetic(row: Shaped[Array, " D"]) -> UInt32[Array, " 2*D"]:
+    """A TPU refuses to take the bits of a 64-bit number. Its float64 is a pair of float32."""
+    if row.dtype.kind != "f":
+        return jnp.stack([row, row >> 32], axis=1).astype(jnp.uint32).ravel()
+    leading = row.astype(jnp.float32)
+    return _words(jnp.stack([(row - leading.astype(row.dtype)).astype(jnp.float32), leading], 1))
+
+
 def lottery_number(row: Shaped[Array, " D"], seed: UInt32[Array, ""]) -> Scalar:
     """Return a number in (0, 1] that looks random, but is the same for every copy of a row."""
     if row.dtype.itemsize < 4:
         row = row.astype(jnp.float32)
-    words = jax.lax.bitcast_convert_type(row, jnp.uint32).ravel()
+    if row.dtype.itemsize > 4:
+        words = loops.platform_dependent(row, tpu=_words_by_arithmetic, default=_words)
+    else:
+        words = _words(row)
     # Of a wide number's two words, only the second has the sign.
     wide = row.dtype.itemsize > 4 or row.dtype == np.uint32
     signed = np.arange(len(words)) % 2 >= wide

@@ -150,35 +150,56 @@ def check_periods(period: Any, n_features: int) -> np.ndarray:
     return np.array([value or 0 for value in np.broadcast_to(each, n_features)], float)
 
 
-def _check_no_text(X: pd.DataFrame) -> None:
-    """Name a frame's text column, where scikit-learn would only quote a value."""
-    for name, column in X.items():
-        if column.dtype.kind in "mM":
-            raise ValueError(f"Column {name!r} holds dates or durations. Convert it to numbers.")
-        if column.dtype.kind == "O":
-            text = column[
-                pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
-            ]
-            if len(text):
-                raise ValueError(
-                    f"Column {name!r} holds text, such as the string {text.iloc[0]!r}, where "
-                    "numeric values are needed. Drop the column, or encode it."
-                )
+def _as_numbers(name: Any, column: pd.Series) -> pd.Series:
+    """Name a column that holds no numbers, where scikit-learn would only quote a value."""
+    if column.dtype.kind in "mM":
+        raise ValueError(f"Column {name!r} holds dates or durations. Convert it to numbers.")
+    if column.dtype.kind != "O":
+        return column
+    cells = column.astype(object).where(column.notna(), np.nan)
+    if not cells.map(np.isscalar).all() and cells.map(pd.api.types.is_list_like).any():
+        raise ValueError(
+            f"Column {name!r} holds a list in each cell. If those are the rows to cluster, pass "
+            f"numpy.stack(X[{name!r}]); otherwise drop the column."
+        )
+    numbers = pd.to_numeric(cells, errors="coerce")
+    if len(text := cells[numbers.isna() & cells.notna()]):
+        raise ValueError(
+            f"Column {name!r} holds text, such as the string {text.iloc[0]!r}, where "
+            "numeric values are needed. Drop the column, or encode it."
+        )
+    return numbers
+
+
+def _from_polars(X: Any) -> Any:
+    """Older releases of scikit-learn do not see the column names of newer polars frames."""
+    X = X.collect() if hasattr(X, "collect") else X
+    if not hasattr(X, "get_columns"):
+        return X.to_numpy() if hasattr(X, "to_numpy") else X
+    columns = {}
+    for column in X.get_columns():
+        if (values := column.to_numpy()).ndim == 1:
+            columns[column.name] = values
+        else:  # an Array column, as of embeddings
+            parts = values.reshape(len(values), -1).T
+            columns |= {f"{column.name}_{at}": part for at, part in enumerate(parts)}
+    return pd.DataFrame(columns, copy=False)
 
 
 def prepared(X: Any) -> Any:
     """Deal with the inputs that scikit-learn's validation refuses badly, or wrongly."""
-    if type(X).__module__.startswith("polars.") and hasattr(X, "get_columns"):
-        # Older releases of scikit-learn do not see the column names of newer polars frames.
-        X = pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()}, copy=False)
+    if type(X).__module__.startswith("polars."):
+        X = _from_polars(X)
     if sparse.issparse(X) and X.ndim == 2:
         X = sparse.csr_array(X)
         return X if X.has_canonical_format else X.tocoo().tocsr()
-    if isinstance(X, pd.DataFrame):
-        _check_no_text(X)
-    elif isinstance(X, np.ma.MaskedArray):
+    if isinstance(X, pd.DataFrame) and any(dtype.kind in "mMO" for dtype in X.dtypes):
+        return pd.concat([_as_numbers(*each) for each in X.items()], axis=1)
+    if isinstance(X, np.ma.MaskedArray):
         return np.ma.filled(X.astype(float), np.nan)
-    elif "float" in str(dtype := getattr(X, "dtype", "")) and getattr(dtype, "kind", "") == "V":
+    if isinstance(X, np.ndarray) and X.dtype.kind == "O":
+        return np.where(pd.isna(X), np.nan, X)
+    if "float" in str(dtype := getattr(X, "dtype", "")) and getattr(dtype, "kind", "") == "V":
         return np.asarray(X, np.float32)  # bfloat16 and its kin
     return X
 

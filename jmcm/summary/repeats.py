@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jmcm._types import Weights
-from jmcm.coordinates.choice import rounding_steps
+from jmcm.coordinates.spreads import rounding_steps
 from jmcm.rows.sample import Sample
 
 _MOST_LATTICE_COLUMNS = 16

@@ -19,6 +19,7 @@ from jmcm.density.candidate import N_REFITS
 from jmcm.device.engine import device_memory
 from jmcm.device.padding import capacity
 from jmcm.device.plan import effort_for, plan_work
+from jmcm.device.precision import usual_promotion
 from jmcm.device.process import one_blas_thread
 from jmcm.device.programs import is_traced, launch
 from jmcm.labels.basins import BasinFinder, certainty_for, label_kernel
@@ -35,6 +36,7 @@ _MOST_COMPONENTS = 2048
 _LOYALTY = WORTH_DOUBLING / 4  # by which a fresh start must beat that of ``init``
 
 
+@usual_promotion()
 def fit_model(
     key: Array,
     X: ArrayLike,

@@ -125,3 +125,15 @@ def test_a_wide_sparse_x_stays_sparse_and_is_matched_by_gene(tmp_path, capsys):
     assert main(["predict", model, few, "-o", out]) != 0
     assert "lacks: gene0." in capsys.readouterr().err
     assert main(["fit", first]) != 0 and "stays sparse if" in capsys.readouterr().err
+
+
+def test_the_estimator_reads_an_anndata_as_cluster_anndata_does(cells):
+    est = jmcm.MCM().fit(cells)
+    assert est.reading_ == {"use_rep": "X_pca"} and same_partition(est.labels_, Y)
+    cells.obsm["mirrored"] = -cells.obsm["X_pca"]
+    est = jmcm.cluster_anndata(cells, use_rep="mirrored")
+    np.testing.assert_array_equal(est.predict(cells[:9]), est.labels_[:9])
+    assert same_partition(est.partial_fit(cells).labels_, Y)
+    del cells.obsm["mirrored"]
+    with pytest.raises(ValueError, match="no 'mirrored' in obsm"):
+        est.predict(cells)

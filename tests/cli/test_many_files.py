@@ -174,3 +174,19 @@ def test_a_table_can_be_written_as_fcs(run):
     values = flowio.FlowData("o.fcs").as_array()
     np.testing.assert_allclose(values[:, :2], X, rtol=1e-6)
     assert same_partition(values[:, 2], Y)
+
+
+def test_a_files_name_is_never_a_formula(run):
+    TABLE[::2].to_csv("=3+3.csv", index=False)
+    TABLE[1::2].to_csv("@b.csv", index=False)
+    assert run("fit =3+3.csv @b.csv -k 2 -o o.csv --counts counts.tsv")[0] == 0
+    for table in (pd.read_csv("o.csv"), pd.read_csv("counts.tsv", sep="\t")):
+        assert set(table["file"]) == {"./=3+3.csv", "./@b.csv"}
+
+
+@pytest.mark.parametrize("layout", ["records", "columns", "values", "lines"])
+def test_json_is_named(run, layout):
+    lines = layout == "lines"
+    TABLE.to_json("a.txt", orient="records" if lines else layout, lines=lines)
+    status, _, err = run("fit a.txt")
+    assert status == 1 and "a.txt is JSON" in err

@@ -92,6 +92,23 @@ def test_a_far_row_goes_to_the_group_that_it_is_beside(direction):
         np.testing.assert_array_equal(labels, expected)
 
 
+def test_the_library_works_under_strict_promotion():
+    (rows, y), key = groups([[0, 0], [8, 0]], 60), jax.random.key(0)
+    with jax.numpy_dtype_promotion("strict"):
+        est = jmcm.MCM(noise_threshold=0.99999).fit(rows).partial_fit(rows[::6])
+        assert len(est.summary()) == 2 and est.sample(key, 3, 1).shape == (3, 2)
+        density = jmcm.kde_density(rows, 1.0)
+        assert same_partition(jmcm.cluster_density(density, rows).cut(2), y)
+        for model in (est.model_, jmcm.fit_model(key, rows, 2)):
+            assert same_partition(jax.jit(jmcm.Model.predict)(model, rows), y)
+            slopes = jax.grad(lambda m: m.predict_log_proba(rows)[:, 0].sum())(model)
+            assert np.isfinite(slopes.mixture.centres).all()
+            assert np.isfinite(jax.grad(model.mixture)(model.transform(rows[0]))).all()
+        mixture = jmcm.refine_mixture(jmcm.fit_fixed_mixture(rows, 2), rows, n_steps=2)
+        assert np.isfinite(mixture(rows[0])) and np.isfinite(density(rows[0]))
+        assert jax.config.jax_numpy_dtype_promotion == "strict"
+
+
 def test_the_library_is_clean_under_debug_nans():
     rows, y = groups([[0, 0], [8, 0]], 60)
     with jax.debug_nans():

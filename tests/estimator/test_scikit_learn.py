@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.metrics import silhouette_score
 from sklearn.model_selection import GridSearchCV, KFold
@@ -96,3 +97,32 @@ def test_feature_names_are_kept_and_checked(blobs, frame):
     assert same_partition(est.predict(table), y)
     with pytest.raises(ValueError, match="same order"):
         est.predict(table[["b", "a"]])
+
+
+def test_gaps_in_any_container_and_under_any_setting_of_scikit_learn(blobs):
+    X, y, _ = blobs
+    table = pd.DataFrame(X, columns=["a", "b"]).astype(object)
+    table.loc[::20, "b"] = pd.NA
+    for rows in (table, table.to_numpy()):
+        with sklearn.config_context(transform_output="polars"):
+            assert same_partition(jmcm.MCM(2, allow_missing=True).fit_predict(rows), y)
+        with pytest.raises(ValueError, match="allow_missing=True"):
+            jmcm.MCM(2).fit(rows)
+
+
+def test_a_score_takes_weights_and_so_a_pipeline_can_route_them(blobs):
+    X, _, est = blobs
+    first = np.arange(len(X)) < 9
+    assert est.score(X, sample_weight=first) == pytest.approx(est.score(X[first]))
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert make_pipeline(jmcm.MCM(2)).fit(X).score(X) == pytest.approx(est.score(X))
+
+
+def test_polars_arrays_and_lazy_frames_are_read_and_lists_are_named(blobs):
+    X, y, est = blobs
+    table = pl.DataFrame({"v": X})
+    for rows in (table, table.lazy(), table["v"]):
+        np.testing.assert_array_equal(jmcm.MCM(2).fit_predict(rows), est.labels_)
+    for frame in (pl.DataFrame, pd.DataFrame):
+        with pytest.raises(ValueError, match="Column 'v' holds a list in each cell"):
+            jmcm.MCM().fit(frame({"v": X.tolist(), "y": y}))

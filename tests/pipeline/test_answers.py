@@ -1,8 +1,10 @@
 """Probabilities, outliers, significance and tables."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.cluster.hierarchy import dendrogram, fcluster
+from sklearn.datasets import load_digits
 
 import jmcm
 from tests.helpers import groups, same_partition
@@ -87,6 +89,25 @@ def test_a_cluster_between_two_others_is_neither_high_nor_low():
     X, _ = groups([[-10], [0], [10]], [90, 100, 110])
     summary = jmcm.MCM(3).fit(X).summary().sort_values("typical_x0")
     assert [words[:4] for words in summary["set_apart_by"]] == ["low ", "", "high"]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_typical_values_are_the_medians_of_the_rows_after_any_reduction(metric, tmp_path):
+    X = load_digits().data[:600]
+    jmcm.MCM(10, metric=metric).fit(X[:500]).save(tmp_path / "model")
+    est = jmcm.load(tmp_path / "model")
+    for rows in (X[:500], X):
+        est = est.partial_fit(X[500:]) if len(rows) > 500 else est
+        medians = pd.DataFrame(rows).groupby(est.predict(rows, 4)).median()
+        np.testing.assert_array_equal(est.summary(4).filter(like="typical_"), medians)
+
+
+def test_among_many_rows_a_small_clusters_medians_are_still_its_own():
+    X, y = groups(9 * np.eye(3, 20), [900, 900, 30])
+    summary = jmcm.MCM(3, summary_size=512).fit(X).summary().sort_values("size")
+    typical = summary.filter(like="typical_").to_numpy()
+    np.testing.assert_allclose(typical[0], np.median(X[y == 2], axis=0))
+    np.testing.assert_allclose(typical[1:].sum(axis=0), 9 * (np.arange(20) < 2), atol=0.4)
 
 
 def test_the_summary_counts_noise_apart(tmp_path):

@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from jmcm.density.shared.em import em_step
 from jmcm.density.shared.mixture import Mixture
+from jmcm.device.precision import usual_promotion
 
 _VARIANCE_FLOOR = 1e-6  # of a column's variance
 _TRIALS = 16
@@ -28,6 +29,7 @@ def _spread_out(points: jax.Array, weights: jax.Array, count: int) -> jax.Array:
     return jax.lax.scan(pick, jnp.full_like(weights, points.shape[1]), length=count)[1]
 
 
+@usual_promotion()
 def fit_fixed_mixture(
     X: ArrayLike,
     n_components: int,

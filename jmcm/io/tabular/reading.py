@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ from jmcm.io.tabular.table import (
 from jmcm.io.tabular.workbook import read_workbook
 from jmcm.io.tabular.wrapping import parsing, require, start_of, unwrapped
 from jmcm.progress import progress_bar
+
+_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*((\[\s*)?\{\s*"[^"]*"\s*:|\[\s*\[\s*[-\d"])')
 
 
 def _name(path: str) -> str:
@@ -109,6 +112,11 @@ def _read_binary(name: str, path: str, options: ReadOptions) -> Table | None:
             return read_h5ad(path, options)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if _JSON.match(start):
+        raise ValueError(
+            f"{name} is JSON, which jmcm does not read. Save it as CSV or Parquet, as with "
+            "pandas.read_json(...).to_csv(...)."
+        )
     return None
 
 

@@ -22,6 +22,7 @@ from jmcm.progress import progress_bar
 
 _PACKAGES = {".parquet": "pyarrow", ".xlsx": "openpyxl", ".h5ad": "anndata"}
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", "")
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", " ")
 _MOST_SHEET_ROWS = 1_048_575
 _LONGEST_CELL = 32_767
 _MOST_DIGITS = 15  # that a spreadsheet keeps
@@ -58,7 +59,17 @@ def check_fits(tables: Sequence[Table], path: Path | None) -> None:
         raise ValueError(f"A sheet holds at most {_MOST_SHEET_ROWS:,} rows. Write .csv instead.")
 
 
+def _with_inert_files(frame: pd.DataFrame) -> pd.DataFrame:
+    """A spreadsheet would run the name =1+1.csv. As ./=1+1.csv it is text, and the same file."""
+    if "file" not in frame:
+        return frame
+    files = frame["file"].astype("category")
+    names = ["./" * name.startswith(_FORMULA) + name for name in files.cat.categories]
+    return frame.assign(file=files.cat.rename_categories(names))
+
+
 def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    frame = _with_inert_files(frame) if _ending(path) in _TEXT_ENDINGS else frame
     write_tables([Table(frame, ReadOptions())], (), frame[[]], path)
 
 
@@ -67,6 +78,7 @@ def write_tables(
 ) -> None:
     """Write the tables in turn, with the ``added`` columns. No path is standard output."""
     first, own, ending = tables[0], all_names(tables), _ending(path)
+    added = _with_inert_files(added) if ending in _TEXT_ENDINGS else added
     names = distinct_names([*own, *added])[len(own) :]
     for wanted, name in zip(added, names, strict=True):
         if name != wanted:

@@ -21,6 +21,7 @@ from jmcm.density.neighbourhoods import Density
 from jmcm.density.placed import PlacedMixture
 from jmcm.device import loops
 from jmcm.device.hosts import Hosts
+from jmcm.device.lanes import least_position
 from jmcm.device.padding import pad
 from jmcm.device.precision import matmul
 from jmcm.rows.hashing import lottery_number
@@ -60,12 +61,10 @@ class _Examiner:
     def __call__(self, x: Point) -> tuple[Array, Array]:
         home = self.density.home_of(x)
         near = self.density.around(home)
-        joint = near.log_joint(x)
-        # Sharing the maximum with ``squares`` is quicker on a CPU than ``least_position``.
-        top, places = joint.max(), jnp.arange(len(joint), dtype=joint.dtype)
-        best = jnp.where(joint == top, places, 0).max().astype(jnp.int32)
+        depths = -near.log_joint(x)
+        best = least_position(depths)
         component = self.density.of_members(jnp.arange(len(self.rarity)), home)[best]
-        squares = 2 * (jnp.asarray(near.log_peaks)[best] - top)
+        squares = 2 * (jnp.asarray(near.log_peaks)[best] + depths.min())
         return self.rarity[component] * surprise(squares, len(x)), component
 
 
