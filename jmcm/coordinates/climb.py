@@ -28,7 +28,6 @@ _NEIGHBOURS = 21  # the last sets the level that the others must pass
 _OWN_WEIGHT = 0.1  # in cosine above that level, as a neighbour's weight is
 _STEPS = 2
 _CLOSEST = 3
-_PEELINGS = 4
 _SAME_ROW = 1e-4  # of cosine
 _ROUND_A_POINT = 0.02  # of cosine
 _FEWEST_SLOTS = 1024
@@ -120,12 +119,9 @@ def _shares(weights: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(weights * (1 / weights.sum(axis=1))[:, None])
 
 
-def _lone(attention: sparse.csr_array) -> Bool[np.ndarray, " a"]:
-    """Mark the anchors that lack two neighbours beyond chance, not counting such anchors."""
-    links, grouped = (attention > 0).astype(np.float32), np.ones(attention.shape[0], bool)
-    for _ in range(_PEELINGS):
-        grouped = links @ grouped >= 2
-    return ~grouped
+def _lone(attention: sparse.csr_array, sure: np.ndarray) -> Bool[np.ndarray, " a"]:
+    """Mark the anchors that are not ``sure`` to be in a group, nor a mutual neighbour of one."""
+    return ~sure & (attention.minimum(attention.T) @ sure == 0)
 
 
 def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Climbed:
@@ -157,6 +153,6 @@ def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Cl
         points=points,
         remoteness=1 - best * unit_length(lengths)[:, 0],
         spread=float(np.median(2 * n_axes - 2 * np.sum(points * (shares @ points), axis=1))),
-        lone=_lone(attention),
+        lone=_lone(attention, best > chance.high),
         pairs=chance.share_of_pairs(weights),
     )

@@ -30,7 +30,7 @@ def _families(keys: Float[np.ndarray, "n p"], least_cosine: float) -> Int[np.nda
 
 
 def with_copies_pooled(sample: Sample, chance: Chance) -> Sample | None:
-    """Return scores with one heavy row for each family of near copies; None if there are none."""
+    """Return scores with one row for each family of near copies; None if there are none."""
     keys = unit_length(sample.rows[:, :-1]).astype(np.float32)
     families, every = _families(keys, 1 - _NEAR * (1 - chance.usual)), np.arange(len(keys))
     sizes, firsts = np.bincount(families), np.unique(families, return_index=True)[1]
@@ -39,4 +39,5 @@ def with_copies_pooled(sample: Sample, chance: Chance) -> Sample | None:
     places = np.unique(np.where(pooled[families], firsts[families], every), return_inverse=True)[1]
     weights = np.bincount(places, sample.weights)
     shares = sparse.csr_array((sample.weights / weights[places], (places, every)))
-    return dataclasses.replace(sample, rows=shares @ sample.rows, weights=weights)
+    usual = weights / np.bincount(places)  # At their whole weight they would make a mode.
+    return dataclasses.replace(sample, rows=shares @ sample.rows, weights=usual)
