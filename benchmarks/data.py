@@ -159,6 +159,23 @@ def embeddings(n_rows: int = 20_000, n_features: int = 384, n_topics: int = 12) 
     return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32), labels + 1
 
 
+def topics(n_topics: int, n_loners: int = 0, n_features: int = 256, seed: int = 0) -> Labelled:
+    """Imitate short texts, 30 to 80 on each topic, among loners that have a subject to themselves.
+
+    Cosines are about 0.5 within a topic, and 0.15 otherwise.
+    """
+    rng, spectrum = np.random.default_rng([seed, n_topics]), np.arange(10, n_features + 10) ** -0.5
+    sizes = np.append(rng.integers(30, 80, n_topics), np.ones(n_loners, int))
+    subjects = np.repeat(np.arange(len(sizes)), sizes)
+    style, about, own = (
+        normalize(rng.normal(size=(count, n_features)) * spectrum)
+        for count in (1, len(sizes), len(subjects))
+    )
+    rows = 0.4 * style + 0.6 * about[subjects] + rng.uniform(0.6, 0.85, (len(own), 1)) * own
+    rows = rows @ np.linalg.qr(rng.normal(size=(n_features, n_features)))[0]
+    return normalize(rows).astype(np.float32), np.where(subjects < n_topics, subjects + 1, 0)
+
+
 def faces(n_people: int, fewest: int, most: int, n_features: int = 128, seed: int = 0) -> Labelled:
     """Imitate face embeddings: unit rows, whose cosine is 0.6 for one person and 0 for two."""
     rng = np.random.default_rng([seed, n_people])

@@ -57,8 +57,8 @@ class MCM(ClusterMixin, BaseEstimator):
         "cosine" compares rows by direction, and moves each towards its neighbours before it is
         projected. "auto" does so for embeddings and for wide rows that are mostly zeros.
     standardize : "auto" or bool
-        Whether to scale each column by its own spread. "auto" does, unless the columns share a
-        unit, as principal components, embeddings and panels of markers do.
+        Whether to scale each column by its own spread. "auto" does, unless the rows are better in
+        their own units, as principal components, embeddings and panels of markers are.
     period : float, sequence or None
         The period of every column, or of each, with None for a plain one.
     bandwidth : "auto", "aicc" or float
@@ -78,7 +78,7 @@ class MCM(ClusterMixin, BaseEstimator):
         Modal EM's α, in (0, 1]. Smaller steps follow the gradient flow more closely.
     noise_threshold : float, "auto" or None
         Rows whose ``outlier_score`` is above it get the label -1. With "auto", the rows of a
-        diffuse background do.
+        diffuse background do, or embeddings that belong to no group.
     allow_missing : bool
         Whether NaN marks a missing value, and is no error. Such rows help the fit, and are labelled
         from the columns that they have; one with too few gets -1.
