@@ -120,8 +120,13 @@ def _shares(weights: sparse.csr_array) -> sparse.csr_array:
 
 
 def _lone(attention: sparse.csr_array, sure: np.ndarray) -> Bool[np.ndarray, " a"]:
-    """Mark the anchors that are not ``sure`` to be in a group, nor a mutual neighbour of one."""
-    return ~sure & (attention.minimum(attention.T) @ sure == 0)
+    """Mark the anchors that are not ``sure`` to be in a group, nor a mutual neighbour of one.
+
+    Three mutual neighbours are a group too, since large groups beside them raise chance.
+    """
+    mutual = attention.minimum(attention.T)
+    sure = sure | ((mutual @ mutual).multiply(mutual).sum(axis=1) > 0)
+    return ~sure & (mutual @ sure == 0)
 
 
 def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Climbed:

@@ -22,33 +22,31 @@ def rounding_steps(rows: Float[Any, "n D"]) -> Float[Any, " D"]:
     return gaps[middle, np.arange(rows.shape[1])]
 
 
-def _deepest_valley(rows: _Rows, steps: np.ndarray) -> np.ndarray | None:
-    """Mark the rows below the clearest valley that any one column has."""
-    if len(rows) <= 2 * _WINDOW:
-        return None
+def _pieces(rows: _Rows, steps: np.ndarray) -> Int[np.ndarray, " n"]:
+    """Number the pieces that are left when each column is cut at its deepest valley, if any.
+
+    All at once, or a grid would be cut into strips too thin to show the other column's valleys.
+    """
     values = np.sort(rows, axis=0)
     widths = values[_WINDOW:] - values[:-_WINDOW] + steps + 1e-300
     sides = np.minimum.accumulate(widths), np.minimum.accumulate(widths[::-1])[::-1]
     depths = widths / np.maximum(*sides)
-    start, column = np.unravel_index(depths.argmax(), depths.shape)
-    if depths[start, column] < _VALLEY:
-        return None
-    window = values[start : start + _WINDOW + 1, column]
-    return rows[:, column] <= window[np.diff(window).argmax()]
+    columns = np.flatnonzero(depths.max(axis=0) >= _VALLEY)
+    windows = values[depths.argmax(axis=0)[columns] + np.arange(_WINDOW + 1)[:, None], columns]
+    cuts = windows[np.diff(windows, axis=0).argmax(axis=0), np.arange(len(columns))]
+    return np.unique(rows[:, columns] <= cuts, axis=0, return_inverse=True)[1].ravel()
 
 
 def plain_groups(rows: _Rows) -> Int[np.ndarray, " n"]:
     """Number the pieces that are left when rows are cut at every valley that a column shows."""
     groups, steps = np.zeros(len(rows), int), rounding_steps(rows)
     pending = [np.arange(len(rows))]
-    for number in range(1, 2 * len(rows) // _WINDOW):
-        if not pending:
-            break
-        members = pending.pop(0)
-        if (below := _deepest_valley(rows[members], steps)) is not None:
-            groups[members[below]] = number
-            pending += [members[below], members[~below]]
-    return groups
+    while pending:  # Every piece is smaller than the one that it came from.
+        members = pending.pop()
+        if len(members) > 2 * _WINDOW and (pieces := _pieces(rows[members], steps)).any():
+            groups[members] = groups.max() + 1 + pieces
+            pending += [members[pieces == piece] for piece in range(pieces.max() + 1)]
+    return np.unique(groups, return_inverse=True)[1]
 
 
 def _spread_of_values(rows: _Rows) -> Float[np.ndarray, " D"]:
@@ -67,7 +65,8 @@ def stretches(standard: _Rows, groups: Int[np.ndarray, " n"]) -> Float[np.ndarra
     """Return by how much to stretch standardised columns in which the groups are thin."""
     numbers, sizes = np.unique(groups, return_counts=True)
     spreads = np.array([_spread_of_values(standard[groups == number]) for number in numbers])
-    counted = sizes[:, None] * (spreads > 0)
+    # What float32 sees as a single value, no stretch would open.
+    counted = sizes[:, None] * (spreads > np.finfo(np.float32).eps)
     within = np.sum(counted * spreads, axis=0) / np.maximum(counted.sum(axis=0), 1)
     within = np.where(within > 0, np.minimum(within, 1), 1)
     return np.maximum(within.max() / (_THINNEST * within), 1)

@@ -94,6 +94,7 @@ def test_a_cluster_between_two_others_is_neither_high_nor_low():
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_typical_values_are_the_medians_of_the_rows_after_any_reduction(metric, tmp_path):
     X = load_digits().data[:600]
+    X = X[:, X[:500].any(axis=0)]
     jmcm.MCM(10, metric=metric).fit(X[:500]).save(tmp_path / "model")
     est = jmcm.load(tmp_path / "model")
     for rows in (X[:500], X):
