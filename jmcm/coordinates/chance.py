@@ -1,7 +1,7 @@
 """How near a row's neighbours would be, were there no groups."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jmcm._types import record
 from jmcm.coordinates.reduction import Scores, unit_length
@@ -29,6 +29,13 @@ class Chance:
         half, quarter = np.quantile(_nearest_cosines(unit_length(kept), 2), [0.5, 0.75])
         grouped = half > (lower if lenient else high) or quarter - high > high - usual
         return cls(usual, high, bool(grouped))
+
+    def is_beaten(self, best: np.ndarray, last: np.ndarray) -> Bool[np.ndarray, " a"]:
+        """Return whether rows are in a group, from the cosines of their best and last neighbours.
+
+        Large groups raise chance, so a small one may instead stand far above its surroundings.
+        """
+        return (best > self.high) | (best - last > _BEYOND_DOUBT * (self.high - self.usual))
 
     def share_of_pairs(self, excess: Float[np.ndarray, "a k"]) -> float:
         """Return about the share of groups that have just two rows, from cosines over chance.

@@ -120,13 +120,9 @@ def _shares(weights: sparse.csr_array) -> sparse.csr_array:
 
 
 def _lone(attention: sparse.csr_array, sure: np.ndarray) -> Bool[np.ndarray, " a"]:
-    """Mark the anchors that are not ``sure`` to be in a group, nor a mutual neighbour of one.
-
-    Three mutual neighbours are a group too, since large groups beside them raise chance.
-    """
+    """Mark all but the mutual neighbours of anchors that are ``sure``, and not by themselves."""
     mutual = attention.minimum(attention.T)
-    sure = sure | ((mutual @ mutual).multiply(mutual).sum(axis=1) > 0)
-    return ~sure & (mutual @ sure == 0)
+    return mutual @ (sure & (mutual @ sure > 0)) == 0
 
 
 def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Climbed:
@@ -153,11 +149,12 @@ def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Cl
     points = unit_length(moved @ axes).astype(float) * n_axes**0.5
     lengths = np.column_stack([np.linalg.norm(scores[:, :-1], axis=1), scores[:, -1]])
     values = (values - mean) @ axes
+    last = np.einsum("ap,ap->a", keys, keys[np.minimum(nearest[:, -1], count - 1)])
     return Climbed(
         climb=Climb(anchors, pad(values, slots, 0), pad(lengths, slots, 0), axes, mean @ axes),
         points=points,
         remoteness=1 - best * unit_length(lengths)[:, 0],
         spread=float(np.median(2 * n_axes - 2 * np.sum(points * (shares @ points), axis=1))),
-        lone=_lone(attention, best > chance.high),
+        lone=_lone(attention, chance.is_beaten(best, last)),
         pairs=chance.share_of_pairs(weights),
     )
