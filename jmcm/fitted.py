@@ -17,9 +17,9 @@ from jmcm.density.shared.mixture import Mixture
 from jmcm.hierarchy.choice import Support
 from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.tree import MergeTree
-from jmcm.labels.originals import Originals
 from jmcm.morse.graph import ModeGraph
 from jmcm.rows.lookup import looked_up
+from jmcm.summary.originals import Originals
 from jmcm.summary.summary import Summary
 
 

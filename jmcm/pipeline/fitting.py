@@ -25,7 +25,6 @@ from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
 from jmcm.labels.labeller import Labeller
 from jmcm.labels.locating import Located, prepare_labels
-from jmcm.labels.originals import Originals
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
 from jmcm.pipeline.anchors import Embedded, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
@@ -40,6 +39,7 @@ from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
 from jmcm.summary.importance import summarise
+from jmcm.summary.originals import Originals
 from jmcm.summary.summary import Summary
 
 

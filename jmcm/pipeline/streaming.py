@@ -18,7 +18,6 @@ from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.labels.labeller import Labeller
-from jmcm.labels.originals import Originals
 from jmcm.mixtures.growth.evidence import Evidence
 from jmcm.pipeline.anchors import pooled_embedding, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
@@ -40,6 +39,7 @@ from jmcm.progress import Report
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.summary.importance import compress, pool
+from jmcm.summary.originals import Originals
 from jmcm.summary.summary import Summary
 
 _Mixture = TypeVar("_Mixture", bound=AnyMixture)
