@@ -120,9 +120,10 @@ def _shares(weights: sparse.csr_array) -> sparse.csr_array:
 
 
 def _lone(attention: sparse.csr_array, sure: np.ndarray) -> Bool[np.ndarray, " a"]:
-    """Mark all but the mutual neighbours of anchors that are ``sure``, and not by themselves."""
+    """Mark the anchors that are no mutual neighbour of a group's core."""
     mutual = attention.minimum(attention.T)
-    return mutual @ (sure & (mutual @ sure > 0)) == 0
+    core = sure & (mutual @ sure > 0)  # One anchor by itself may be sure by chance.
+    return mutual @ core == 0
 
 
 def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Climbed:
@@ -133,8 +134,9 @@ def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Cl
     nearest, weights, best = engine.map_rows(
         value_kernel, engine.share(anchors), keys, anchors.cost(engine)
     )
-    starts = np.arange(count + 1) * _NEIGHBOURS
-    entries = weights.ravel().astype(np.float32), np.minimum(nearest.ravel(), count - 1), starts
+    nearest, starts = np.minimum(nearest, count - 1), np.arange(count + 1) * _NEIGHBOURS
+    last = np.einsum("ap,ap->a", keys, keys[nearest[:, -1]])
+    entries = weights.ravel().astype(np.float32), nearest.ravel(), starts
     attention = sparse.csr_array(entries, (count, count))
     shares = _shares(attention)
     # Drawn both ways, or a few mutual neighbours would gather all the rows round them.
@@ -149,7 +151,6 @@ def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Cl
     points = unit_length(moved @ axes).astype(float) * n_axes**0.5
     lengths = np.column_stack([np.linalg.norm(scores[:, :-1], axis=1), scores[:, -1]])
     values = (values - mean) @ axes
-    last = np.einsum("ap,ap->a", keys, keys[np.minimum(nearest[:, -1], count - 1)])
     return Climbed(
         climb=Climb(anchors, pad(values, slots, 0), pad(lengths, slots, 0), axes, mean @ axes),
         points=points,
