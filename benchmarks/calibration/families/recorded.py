@@ -137,13 +137,19 @@ def rare_types(rng: Generator) -> Groups:
 
 @family(36)
 def rare_among_stained(rng: Generator) -> Groups:
-    """Small, tight types just clear of large ones, which are skewed and lumpy as in cytometry."""
+    """Small, tight types just clear of large ones, which are skewed and lumpy as in cytometry.
+
+    A marker that stains a good share of a lineage parts it into two types, as a gate would.
+    """
     k, d, parts = count(rng, 3, 6), count(rng, 5, 10), []
     for n in group_sizes(rng, k, count(rng, 30_000, 600_000)):
-        stained = rng.random((n, d)) < rng.choice([0.002, 0.998, 0.4], d, p=[0.55, 0.35, 0.1])
+        draws, shares = rng.random((n, d)), rng.choice([0.002, 0.998, 0.4], d, p=[0.55, 0.35, 0.1])
+        stained = draws < shares
         logs = np.where(stained, rng.uniform(3.5, 6, d), rng.uniform(-1, 1.5, d))
         counts = rng.lognormal(logs, np.where(stained, rng.uniform(0.3, 0.9, d), 1))
-        parts.append(np.arcsinh(np.maximum(counts - rng.random((n, d)), 0) / 5))
+        rows = np.arcsinh(np.maximum(counts - rng.random((n, d)), 0) / 5)
+        types = (stained & (shares == 0.4)) @ 2 ** np.arange(d)
+        parts += [rows[types == each] for each in np.unique(types)]
     places = np.where(rng.random((200, d)) < 0.5, 0.5, rng.uniform(2, 6, (200, d)))
     room = KDTree(np.vstack(parts)).query(places, [10])[0][:, 0]
     places = places[np.argsort(np.abs(room - rng.uniform(1.2, 2.2)))[: count(rng, 4, 12)]]
