@@ -7,6 +7,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jmcm._types import Weights
+from jmcm.coordinates.constants import varying_columns
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.spreads import plain_groups, rounding_steps, stretches
 from jmcm.coordinates.units import AUTO_DIMENSIONS, distinct_columns, odds_of_one_unit
@@ -144,10 +145,7 @@ def choose_frame(
 ) -> Frame:
     """Return coordinates of spread about 1. Periodic columns come last, and are never mixed."""
     rows, weights, n_columns = sample.rows, sample.weights, sample.rows.shape[1]
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    # Half precision is for storage, so no rounding errors have added up in it.
-    noise = max(input_eps, 8 * min(input_eps, float(np.finfo(np.float32).eps)))
-    varies = high - low > noise * np.maximum(-low, high)
+    varies = varying_columns(rows, input_eps)
     columns, angles = (np.flatnonzero(varies & kind) for kind in (periods == 0, periods > 0))
     warp, stretch = _own_scales(sample, columns, periods, standardize, unskew)
     warped = warp.apply_on_host(rows)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import warnings
 
-import jax.numpy as jnp
 import numpy as np
 
 from jmcm.coordinates.choice import choose_frame
@@ -50,8 +49,7 @@ def summarise_in(frame: Frame, source: Source, sample: Sample, context: FitConte
 
 def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> tuple[Frame, float]:
     """Return the working coordinates, and the length of 1 there in the user's units."""
-    settings, dtype = context.settings, source.rows.dtype
-    eps = jnp.finfo(dtype).eps if jnp.issubdtype(dtype, jnp.floating) else np.finfo(float).eps
+    settings = context.settings
     periods = check_periods(settings.period, source.n_features)
     frame = context.hosts.agree(
         choose_frame(
@@ -60,7 +58,7 @@ def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> t
             settings.standardize,
             settings.n_dimensions,
             settings.unskew,
-            float(eps),
+            source.eps,
         )
     )
     if source.remoteness is None:  # These are the user's columns.

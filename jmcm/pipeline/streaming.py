@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import optax
 
+from jmcm.coordinates.constants import residues
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.density.local import LocalMixture
@@ -91,7 +92,7 @@ def _with_pooled_summary(
     with context.timing("summary"):
         source = Labeller(fitted, context.engine).embedded(source)
         sample = sample_rows(source, context)
-        _warn_if_unseen(fitted.frame, sample)
+        _warn_if_unseen(fitted.frame, sample, source.eps)
         batch = summarise_in(fitted.frame, source, sample, context)
         pooled = pool(fitted.summary, batch)
         summary = compress(pooled, settings.summary_size, context.rng, context.engine)
@@ -255,10 +256,11 @@ def _refined(
     return refined if gain > 0 else mixture
 
 
-def _warn_if_unseen(frame: Frame, sample: Sample) -> None:
+def _warn_if_unseen(frame: Frame, sample: Sample, input_eps: float) -> None:
     """Warn of columns that the first batch showed as constant, and that now vary."""
     moved = np.abs(frame.warp.apply_on_host(sample.rows) - frame.offset).max(axis=0)
     ignored = ~frame.backward.any(axis=0) & (moved > 1e-5 * np.abs(frame.warp.origin))
+    ignored &= ~residues(sample.rows, input_eps)
     if ignored.any():
         warnings.warn(
             f"Columns {np.flatnonzero(ignored).tolist()} were constant in the first batch, so the "

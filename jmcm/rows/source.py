@@ -73,6 +73,13 @@ class Source:
         return self.rows.shape[1]
 
     @property
+    def eps(self) -> float:
+        """The relative precision in which the rows were given."""
+        dtype = self.rows.dtype
+        floating = jnp.issubdtype(dtype, jnp.floating)
+        return float(jnp.finfo(dtype).eps if floating else np.finfo(float).eps)
+
+    @property
     def heaviest(self) -> float:
         """Return a power of two within half of the greatest weight, so that dividing is exact."""
         return 1.0 if self.weights is None else 2.0 ** (math.frexp(self.weights.max())[1] - 1)

@@ -96,3 +96,25 @@ def test_half_precision_keeps_a_column_that_varies_little(seed):
     X, y = groups([[1010], [1015]], 300, seed, spread=0.4)
     X = np.column_stack([X, np.random.default_rng(seed + 9).normal(20, 3, len(X))])
     assert_found(X.astype(np.float16), y, seed)
+
+
+@SEEDS
+@pytest.mark.parametrize(("dtype", "size"), [(float, 1), (float, 1e5), (np.float32, 10)])
+def test_a_difference_that_should_be_zero_is_no_column(seed, dtype, size):
+    X, y = groups([[0, 0], [8, 0]], 100, seed)
+    parts = np.random.default_rng(seed + 9).uniform(0, size, (200, 2)).astype(dtype)
+    balance = parts.sum(axis=1) - parts[:, 0] - parts[:, 1]
+    X = np.column_stack([X * size, balance]).astype(dtype)
+    est = jmcm.MCM(random_state=seed).fit(X)
+    assert balance.any() and ari(y, est.labels_) == 1
+    np.testing.assert_array_equal(
+        est.score_samples(X * [1, 1, 0]), est.score_samples(X * [1, 1, 1])
+    )
+    assert ari(y, est.partial_fit(X[::10]).predict(X)) == 1
+
+
+@pytest.mark.parametrize("unit", [1e-19, 1.0])
+def test_counts_beside_huge_numbers_are_no_rounding_errors(unit):
+    X, y = groups([[0, 0], [12, 0]], 100)
+    X = (np.column_stack([X[:, 0].round() * unit, X[:, 1] * 1e9])).astype(np.float32)
+    assert_found(X, y, 0)
