@@ -16,6 +16,7 @@ from jmcm.core.overlap import find_overlaps
 from jmcm.core.starts import ROWS_PER_COMPONENT, SIZES, WORTH_DOUBLING, fit_starts, most_components
 from jmcm.core.tiles import Layout, Tiling, WeightedPoints
 from jmcm.density.candidate import N_REFITS
+from jmcm.device.callbacks import call_host
 from jmcm.device.engine import device_memory
 from jmcm.device.padding import capacity
 from jmcm.device.plan import effort_for, plan_work
@@ -216,9 +217,7 @@ def _fit(request: Request, key: Array, X: Array, weights: Array, init: Model | N
 
     shapes = jax.tree.map(shape_of, blank_model(request))
     merge = functools.partial(merged_model, request)
-    return jax.pure_callback(
-        merge, shapes, sampled, mapped, earlier, sound, vmap_method="sequential"
-    )
+    return call_host(merge, shapes, sampled, mapped, earlier, sound)
 
 
 _nested = jax.jit(_fit, static_argnums=0)

@@ -1,7 +1,7 @@
 """The host's part of ``fit_model``: from padded searches to a padded model, in NumPy alone."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -183,8 +183,7 @@ def _merged(
     )
 
 
-def merged_model(request: Request, *found: object) -> Model:
-    """Take the device's arrays to the host, and return the model in their precision."""
-    sampled, *rest = jax.tree.map(np.asarray, found)
-    model = _merged(request, sampled, *rest)
+def merged_model(request: Request, sampled: Sampled, *found: Any) -> Model:
+    """Return the model in the precision of the device's arrays."""
+    model = _merged(request, sampled, *found)
     return jax.tree.map(lambda leaf: leaf.astype(sampled.scale.dtype), model)

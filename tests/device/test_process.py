@@ -66,3 +66,17 @@ def test_the_search_of_any_density_holds_blas_to_one_thread():
     with threadpool_limits(2, "blas"):
         jmcm.find_modes(density, [[1.0]])
     assert seen == [{1}]
+
+
+def test_a_callback_with_large_arguments_does_not_hang_on_one_core():
+    program = """
+import faulthandler, jax, numpy as np
+from jmcm.device.callbacks import call_host
+
+faulthandler.dump_traceback_later(120, exit=True)
+rows = np.arange(3001 * 64, dtype=np.float32).reshape(-1, 64)
+select = lambda values, kept: values * kept
+program = jax.jit(lambda x: call_host(select, x, x + 1, x % 2 == 0))
+print(all(np.array_equal(program(rows), select(rows + 1, rows % 2 == 0)) for _ in range(300)))
+"""
+    assert python("-c", program, NPROC="1", PJRT_NPROC="1").strip() == "True"
