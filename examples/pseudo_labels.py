@@ -16,7 +16,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import jmcm
 
-N_DIGITS, N_PSEUDO_LABELS = 10, 20  # a finer cut is purer, so it teaches fewer mistakes
+# A finer cut is purer, but a much finer one teaches the encoder to tear digits apart.
+N_DIGITS, N_PSEUDO_LABELS = 10, 12
 N_COMPONENTS = 32
 EPOCHS, STEPS, BATCH = 12, 600, 48
 TEMPERATURE = 0.3
