@@ -10,7 +10,7 @@ from benchmarks import cases, data
 from benchmarks.calibration.families import FAMILIES
 from benchmarks.calibration.families.drawing import between, count
 
-_PARTS = 6  # of each real set
+_SHORT_PARTS, _PARTS = 6, 8  # of each real set; the later ones may have any number of rows
 
 
 class Task(NamedTuple):
@@ -32,7 +32,10 @@ class Problem:
 def lessons() -> list[Task]:
     """Return the tasks that the rule learns from."""
     drawn = [Task("family", name, i) for name, (_, n) in FAMILIES.items() for i in range(n)]
-    return drawn + [Task("part", name, i) for name in data.real_names() for i in range(_PARTS)]
+    parts = [Task("part", name, i) for name in data.real_names() for i in range(_PARTS)]
+    # A short part of the million events would be one of cyto_multicenter.
+    million = [Task("part", "cyto_multicenter_all", i) for i in range(_SHORT_PARTS, _PARTS)]
+    return drawn + parts + million
 
 
 def source(name: str) -> str:
@@ -54,15 +57,15 @@ def _as_recorded(rng: np.random.Generator, rows: np.ndarray, labels: np.ndarray)
     return Problem(rows, labels)
 
 
-def _part(rng: np.random.Generator, rows: np.ndarray, labels: np.ndarray) -> Problem:
-    """Take some of a real set's classes, in other proportions, and some of their rows."""
+def _part(rng: np.random.Generator, rows: np.ndarray, labels: np.ndarray, long: bool) -> Problem:
+    """Take some of a real set's classes, in other proportions, and unless ``long``, fewer rows."""
     classes = rng.permutation(np.unique(labels[labels > 0]))
     chosen = classes[: max(2, round(len(classes) * min(between(rng, 0.25, 1.5), 1)))]
     shares = np.zeros(labels.max() + 1)
     shares[chosen] = np.exp(-rng.uniform(0, 1.5) * rng.random(len(chosen)))
     shares[0] = rng.random() * (len(chosen) == len(classes))
     kept = rng.permutation(np.flatnonzero(rng.random(len(labels)) * shares.max() < shares[labels]))
-    kept = kept[: count(rng, 600, 14_000)]
+    kept = kept if long else kept[: count(rng, 600, 14_000)]
     return Problem(rows[kept], labels[kept])
 
 
@@ -78,4 +81,4 @@ def problem(task: Task) -> Problem:
     if task.kind == "suite":
         return Problem(*data.labelled_set(task.name))
     whole = data.real_set(task.name, "large" if task.name.endswith("_all") else "real")
-    return _part(rng, *whole) if task.kind == "part" else Problem(*whole)
+    return _part(rng, *whole, task.seed >= _SHORT_PARTS) if task.kind == "part" else Problem(*whole)

@@ -139,25 +139,25 @@ def rare_types(rng: Generator) -> Groups:
 def rare_among_stained(rng: Generator) -> Groups:
     """Small, tight types just clear of large ones, which are skewed and lumpy as in cytometry.
 
-    A marker that stains a good share of a lineage parts it into two types, as a gate would.
+    A marker may stain a good share of a lineage. Some people gate on it, and some stop short.
     """
-    k, d, parts = count(rng, 3, 6), count(rng, 5, 10), []
+    k, d, lineages, subsets = count(rng, 3, 6), count(rng, 5, 10), [], []
     for n in group_sizes(rng, k, count(rng, 30_000, 600_000)):
         draws, shares = rng.random((n, d)), rng.choice([0.002, 0.998, 0.4], d, p=[0.55, 0.35, 0.1])
         stained = draws < shares
         logs = np.where(stained, rng.uniform(3.5, 6, d), rng.uniform(-1, 1.5, d))
         counts = rng.lognormal(logs, np.where(stained, rng.uniform(0.3, 0.9, d), 1))
-        rows = np.arcsinh(np.maximum(counts - rng.random((n, d)), 0) / 5)
+        lineages.append(np.arcsinh(np.maximum(counts - rng.random((n, d)), 0) / 5))
         types = (stained & (shares == 0.4)) @ 2 ** np.arange(d)
-        parts += [rows[types == each] for each in np.unique(types)]
+        subsets += [lineages[-1][types == each] for each in np.unique(types)]
     places = np.where(rng.random((200, d)) < 0.5, 0.5, rng.uniform(2, 6, (200, d)))
-    room = KDTree(np.vstack(parts)).query(places, [10])[0][:, 0]
+    room = KDTree(np.vstack(lineages)).query(places, [10])[0][:, 0]
     places = places[np.argsort(np.abs(room - rng.uniform(1.2, 2.2)))[: count(rng, 4, 12)]]
     sizes = (count(rng, 40, 400) for _ in places)
     rare = [
         rng.normal(c, rng.uniform(0.25, 0.45), (n, d)) for c, n in zip(places, sizes, strict=True)
     ]
-    return parts + [np.abs(rows) for rows in rare], None
+    return (lineages if rng.random() < 0.5 else subsets) + [np.abs(rows) for rows in rare], None
 
 
 @family(2)
