@@ -10,7 +10,7 @@ from jmcm.hierarchy.rule import RULE_FILE
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reuse", action="store_true", help="keep the fits of an earlier run")
-    parser.add_argument("--seed", type=int, default=3, help="of the networks")
+    parser.add_argument("--seed", type=int, default=11, help="of the networks")
     options, start, chosen = parser.parse_args(), time.perf_counter(), tasks.lessons()
     with graphs.workers() as pool:
         graphs.fit_all(chosen, pool, options.reuse)

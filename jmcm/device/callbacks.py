@@ -27,6 +27,6 @@ def call_host(function: Callable[..., PyTree], results: PyTree, *arguments: PyTr
         whole = (
             np.concatenate([np.asarray(each) for each in parts], axis=None) for parts in pieces
         )
-        return function(*structure.unflatten(map(np.reshape, whole, shapes)))
+        return function(*jax.tree.unflatten(structure, map(np.reshape, whole, shapes)))
 
     return jax.pure_callback(on_host, results, list(map(_pieces, leaves)), vmap_method="sequential")
