@@ -14,13 +14,42 @@ from jmcm.density.candidate import Path
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Members
 from jmcm.density.shared.mixture import Mixture
-from jmcm.hierarchy.choice import Support
+from jmcm.hierarchy.changes import Changes
+from jmcm.hierarchy.choice import Support, at_resolution
+from jmcm.hierarchy.forest import Sampling
 from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.numbering import Roster
 from jmcm.hierarchy.tree import MergeTree
-from jmcm.morse.graph import ModeGraph
+from jmcm.morse.graph import ModeGraph, shortfall
 from jmcm.rows.lookup import looked_up
 from jmcm.summary.originals import Originals
 from jmcm.summary.summary import Summary
+
+
+@record
+class Densest:
+    """Each mode's densest rows of every batch, kept so that they can be exemplars later."""
+
+    positions: Int[np.ndarray, " e"]  # counted through all the batches
+    places: Float[np.ndarray, "e w"]  # their scores if rows climb, and else their points
+    modes: Int[np.ndarray, " e"]
+    log_density: Float[np.ndarray, " e"]
+
+
+@record
+class Waiting:
+    """Rows that are counted in the sizes, and will be anchors when the climb is next fitted."""
+
+    scores: Float[np.ndarray, "w p+1"]
+    weights: Float[np.ndarray, " w"]
+
+
+@record
+class Unedited:
+    """What the fit found, of all that an edit would otherwise change in passing."""
+
+    peaks: Float[np.ndarray, " m"]  # from which outlier scores, and so noise, are measured
+    converged: bool
 
 
 @record
@@ -50,6 +79,15 @@ class Fitted:
     row_modes: Int[np.ndarray, " n"]  # of the training rows; -1 for noise
     row_log_density: Float[np.ndarray, " n"]  # in the graph's coordinates; empty from format 1
     originals: Originals | None = None  # after a reduction, unless the rows are wide and sparse
+    sampling: Sampling | None = None  # None before format 4
+    row_points: Float[np.ndarray, "n d"] | None = None  # of the training rows, unless they are many
+    row_weights: Float[np.ndarray, " n"] | None = None  # with those, unless all are 1
+    n_earlier_rows: int = 0  # in the batches before the training rows
+    densest: Densest | None = None
+    waiting: Waiting | None = None
+    roster: Roster | None = None  # None while cluster i has the number i, and no name
+    changes: Changes | None = None  # None after a first fit
+    unedited: Unedited | None = None  # None until the cut is changed
 
     @property
     def n_features(self) -> int:
@@ -84,21 +122,70 @@ class Fitted:
     def mode_sizes(self) -> Float[np.ndarray, " m"]:
         return self.losses.sizes(len(self.graph.modes))
 
+    @property
+    def shares_covariance(self) -> bool:
+        return bool(self.path.shared[self.path.chosen][0])
+
+    @property
+    def holds_every_row(self) -> bool:
+        """Whether ``row_points`` are all the rows that the sizes count."""
+        if self.row_points is None:
+            return False
+        held = len(self.row_points) if self.row_weights is None else self.row_weights.sum()
+        return bool(np.isclose(held, self.losses.weights.sum(), rtol=1e-6, atol=0))
+
+    @property
+    def numbering(self) -> Roster:
+        return self.roster or Roster.first(len(self.graph.modes), int(self.n_clusters))
+
+    @property
+    def converged(self) -> bool:
+        if self.unedited is not None:
+            return bool(self.unedited.converged)
+        return bool(self.path.converged[self.path.chosen].all()) and not shortfall(self.graph)
+
+    def n_clusters_at(self, resolution: float) -> int:
+        return at_resolution(self.tree, int(self.support.n_clusters[0]), resolution)
+
+    def founded(self, n_clusters: int | None) -> Int[np.ndarray, " k"]:
+        """Return the number of the cluster that each of the first modes founds.
+
+        The model's own cut has the numbers that last. Any other counts from 0.
+        """
+        k = self.tree.available(int(self.n_clusters) if n_clusters is None else n_clusters)
+        return self.numbering.numbers[:k] if k == self.n_clusters else np.arange(k)
+
+    def names(self, n_clusters: int | None) -> dict[int, str]:
+        """Return the names that the clusters of a cut have been given."""
+        numbers, names = self.founded(n_clusters).tolist(), self.numbering.names
+        own = len(numbers) == self.n_clusters
+        return {number: str(names[number]) for number in numbers if own and names[number]}
+
     def mode_clusters(self, n_clusters: int | None) -> Int[np.ndarray, " m"]:
         """Return the cluster of each mode; by default, at the fitted number of clusters."""
-        return self.tree.cut(int(self.n_clusters) if n_clusters is None else n_clusters)
+        numbers = self.founded(n_clusters)
+        return numbers[self.tree.cut(len(numbers))]
 
-    def highest_modes(self, n_clusters: int | None, graph: ModeGraph) -> Int[np.ndarray, " k"]:
-        """Return the mode of each cluster that is highest in ``graph``."""
-        descending = np.argsort(-graph.mode_log_density, kind="stable")
-        return descending[
-            np.unique(self.mode_clusters(n_clusters)[descending], return_index=True)[1]
-        ]
+    def cluster_sizes(self, n_clusters: int | None) -> Float[np.ndarray, " numbers"]:
+        """Return the weight of the rows that have each label."""
+        kept = np.maximum(self.mode_sizes - np.nan_to_num(self.noise_weights), 0)
+        return np.bincount(self.mode_clusters(n_clusters), kept)
+
+    def highest_modes(self, n_clusters: int | None) -> Int[np.ndarray, " numbers"]:
+        """Return the highest mode of each cluster, with -1 for a number that has ended."""
+        ascending = np.argsort(-self.graph.mode_log_density, kind="stable")[::-1]
+        clusters = self.mode_clusters(n_clusters)
+        highest = np.full(clusters.max() + 1, -1)
+        highest[clusters[ascending]] = ascending
+        return highest
 
     def cluster_peaks(self) -> Float[np.ndarray, " m"]:
         """Return, for each mode, the height of its cluster's highest."""
-        peaks = self.graph.mode_log_density[self.highest_modes(None, self.graph)]
-        return peaks[self.mode_clusters(None)]
+        return self.graph.mode_log_density[self.highest_modes(None)[self.mode_clusters(None)]]
+
+    def fitted_peaks(self) -> Float[np.ndarray, " m"]:
+        """Return the same for the cut that the rows' noise was marked under."""
+        return self.cluster_peaks() if self.unedited is None else self.unedited.peaks
 
     def strengths(self) -> Float[np.ndarray, " n"]:
         """Return each training row's density over its cluster's peak, to the power 1/d."""

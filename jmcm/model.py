@@ -25,7 +25,6 @@ from jmcm.device.precision import usual_promotion
 from jmcm.device.programs import is_traced
 from jmcm.fitted import Fitted
 from jmcm.labels.basins import BasinFinder, basins_of, cluster_logs
-from jmcm.morse.graph import shortfall
 from jmcm.rows.validation import check_parameters
 
 _ROWS_AT_ONCE = 2048  # each meets every anchor
@@ -161,7 +160,7 @@ def model_of(fitted: Fitted) -> Model:
         fitted.scaled_frame,
         fitted.embedding,
         n_columns=clusters.max() + 1,
-        converged=fitted.path.converged[fitted.path.chosen].all() and not shortfall(fitted.graph),
+        converged=fitted.converged,
     )
 
 

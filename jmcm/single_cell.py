@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from jmcm.estimator import MCM
 from jmcm.io.cells import as_categories, in_memory
 
@@ -20,9 +22,16 @@ def cluster_anndata(
     A higher ``resolution`` gives more clusters. ``use_rep`` is ``"X"`` or a key of ``adata.obsm``;
     by default ``"X_pca"`` if it is there. Other ``parameters`` are those of ``MCM``. A cell that
     is marked as noise has a missing value.
+
+    With ``key_added="cluster"``, ``obsm["cluster_hierarchy"]`` gets ``MCM.hierarchy()``, and
+    ``uns["cluster_graph"]`` gets ``MCM.cluster_graph()``.
     """
     name, rows = in_memory(adata, use_rep)
     estimator = MCM(n_clusters, resolution=resolution, **parameters).fit(rows)
     estimator.reading_ = {"use_rep": name}
+    levels = {str(k): as_categories(labels) for k, labels in estimator.hierarchy().items()}
+    graph = estimator.cluster_graph()
     adata.obs[key_added] = as_categories(estimator.labels_)
+    adata.obsm[f"{key_added}_hierarchy"] = pd.DataFrame(levels, adata.obs_names)
+    adata.uns[f"{key_added}_graph"] = graph
     return estimator

@@ -36,11 +36,13 @@ LAYERS = [
     "labels",
     "model",
     "pipeline",
+    "lasting",
     "io any_density traced",
     "estimator",
     "plot single_cell",
     "cli",
 ]
+PARTS = [part for part in jmcm.MCM.__mro__ if part.__module__.startswith("jmcm")]
 
 
 def blocks(page, language):
@@ -95,7 +97,7 @@ def test_the_docs_name_everything_public_and_their_links_hold():
     reference, manual = (
         (ROOT / "docs" / name).read_text() for name in ("api.md", "command-line.md")
     )
-    methods = [name for name in vars(jmcm.MCM) if not name.startswith(("_", "set_"))]
+    methods = [name for part in PARTS for name in vars(part) if not name.startswith(("_", "set_"))]
     for name in [
         *jmcm.__all__,
         *jmcm.plot.__all__,

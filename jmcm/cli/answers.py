@@ -13,7 +13,7 @@ import pandas as pd
 
 import jmcm
 from jmcm.io.counts import cluster_counts
-from jmcm.io.tabular.columns import LABEL
+from jmcm.io.tabular.columns import LABEL, NAME
 from jmcm.io.tabular.table import Table, counted, file_column, warn
 from jmcm.labels.gaps import UNLABELLED
 from jmcm.rows.gaps import half_empty, too_empty
@@ -94,6 +94,8 @@ class Clustered:
     ) -> pd.DataFrame:
         """Return the columns to add to the tables."""
         added = {LABEL: pd.array(labels, "Int64")}
+        if names := estimator._state.names(arguments.n_clusters):
+            added[NAME] = pd.Series(labels).map(names).fillna("").to_numpy(object)
         if arguments.probabilities:
             shares = estimator.predict_proba(X, arguments.n_clusters)
             own = shares[np.arange(len(labels)), labels] * (labels >= 0)

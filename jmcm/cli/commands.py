@@ -1,8 +1,9 @@
 """What each command does. Each returns the report to print."""
 
+import contextlib
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -64,29 +65,63 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
     return "\n".join([reports.of_columns(tables, values), clusters, *report])
 
 
+@contextlib.contextmanager
+def _given_to(
+    estimator: "jmcm.MCM", arguments: Namespace, staged: dict[str, Path]
+) -> Iterator[tuple[Clustered, Any]]:
+    """Read the files for a saved model, and suit it to them until the block ends."""
+    tables, names = _read(arguments, staged, estimator), estimator._names()
+    weighing = vars(arguments).get("weights")
+    weights = columns.weights_in(tables, weighing) if weighing else None
+    clustered = Clustered.of(
+        tables, columns.for_model(tables, names, estimator.n_features_in_), weights
+    )
+    if tables[0].beside is None:
+        X = clustered.rows.to_numpy()
+    else:
+        X = columns.sparse_for_model(tables[0].beside, names)[clustered.taken]
+    parameters = estimator.get_params()
+    estimator.set_params(progress=not arguments.quiet, allow_missing=clustered.has_gaps)
+    matched = getattr(estimator, "feature_names_in_", None)
+    if matched is not None:
+        del estimator.feature_names_in_
+    with own_count_of_unlabelled():
+        yield clustered, X
+    estimator.set_params(**parameters)
+    if matched is not None:
+        estimator.feature_names_in_ = matched
+
+
 def predict(arguments: Namespace, announce: Callable[[], None]) -> str:
     with staged_outputs(arguments, [*arguments.files, arguments.model]) as staged:
         estimator = jmcm.load(arguments.model)
         if arguments.resolution:
             arguments.n_clusters = estimator.n_clusters_at(arguments.resolution)
-        tables, names = _read(arguments, staged, estimator), estimator._names()
-        values = columns.for_model(tables, names, estimator.n_features_in_)
-        clustered = Clustered.of(tables, values)
-        estimator.set_params(progress=not arguments.quiet, allow_missing=clustered.has_gaps)
-        if tables[0].beside is None:
-            X = clustered.rows.to_numpy()
-        else:
-            X = columns.sparse_for_model(tables[0].beside, names)
-        if names is not None:  # They are matched now.
-            del estimator.feature_names_in_
-        announce()
-        with own_count_of_unlabelled():
+        with _given_to(estimator, arguments, staged) as (clustered, X):
+            announce()
             labels = estimator.predict(X, arguments.n_clusters)
-        report = _write(
-            clustered, clustered.answers(estimator, X, labels, arguments), labels, staged
-        )
-    sizes = reports.of_sizes(labels[clustered.labelled(labels)])
-    return "\n".join([reports.of_columns(tables, values), sizes, *report])
+            added = clustered.answers(estimator, X, labels, arguments)
+        report = _write(clustered, added, labels, staged)
+    names = estimator._state.names(arguments.n_clusters)
+    sizes = reports.of_sizes(labels[clustered.labelled(labels)], names)
+    return "\n".join([reports.of_columns(clustered.tables, clustered.rows), sizes, *report])
+
+
+def update(arguments: Namespace, announce: Callable[[], None]) -> str:
+    estimator = jmcm.load(arguments.model)
+    arguments.save = arguments.save or arguments.model
+    if arguments.save == "-":
+        raise ValueError("A model cannot go to standard output. Give --save a file.")
+    in_place = Path(arguments.save).resolve() == Path(arguments.model).resolve()
+    with staged_outputs(arguments, arguments.files + [arguments.model] * (not in_place)) as staged:
+        with _given_to(estimator, arguments, staged) as (clustered, X):
+            announce()
+            labels = estimator.partial_fit(X, sample_weight=clustered.weights).labels_
+            added = clustered.answers(estimator, X, labels, arguments)
+        estimator.save(staged["model"])
+        report = _write(clustered, added if arguments.output else None, labels, staged)
+    changes = reports.of_changes(estimator.changes_, int(clustered.labelled(labels).sum()))
+    return "\n".join([reports.of_columns(clustered.tables, clustered.rows), changes, *report])
 
 
 def demo(arguments: Namespace, _announce: Callable[[], None]) -> str:
@@ -128,14 +163,15 @@ def _scatter_axes(tables: list[Table], values: pd.DataFrame, arguments: Namespac
 
 
 def _write(
-    clustered: Clustered, added: pd.DataFrame, labels: np.ndarray, staged: dict[str, Path]
+    clustered: Clustered, added: pd.DataFrame | None, labels: np.ndarray, staged: dict[str, Path]
 ) -> list[str]:
-    """Write the rows and their counts. Return what there is to report of several files."""
+    """Write any rows, and their counts. Return what there is to report of several files."""
     several = len(clustered.tables) > 1
     counts = clustered.counts(labels) if several or "counts" in staged else None
     if "counts" in staged:
         writing.write_frame(counts, staged["counts"])
-    writing.write_tables(clustered.tables, clustered.rows.columns, added, staged.get("table"))
+    if added is not None:
+        writing.write_tables(clustered.tables, clustered.rows.columns, added, staged.get("table"))
     return [reports.of_files(counts)] if several else []
 
 

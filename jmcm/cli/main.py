@@ -49,7 +49,7 @@ def _delimiter(text: str) -> str:
     return mark
 
 
-def _add_table_options(parser: argparse.ArgumentParser) -> None:
+def _add_table_options(parser: argparse.ArgumentParser, usual_output: str) -> None:
     parser.add_argument(
         "files",
         nargs="+",
@@ -60,7 +60,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         metavar="FILE",
-        help="a .csv, .tsv, .parquet, .xlsx, .fcs or .h5ad (default: CSV on standard output)",
+        help=f"a .csv, .tsv, .parquet, .xlsx, .fcs or .h5ad (default: {usual_output})",
     )
     parser.add_argument(
         "--counts", metavar="FILE", help="write each cluster's count and share in each file"
@@ -90,20 +90,27 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jmcm", description="Find clusters of any shape.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jmcm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    fit, predict, demo = (
+    fit, predict, update, demo = (
         commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         for name, purpose in (
             ("fit", "Cluster the rows of tables, and write them with a cluster column."),
             ("predict", "Label the rows of tables with a saved model."),
+            (
+                "update",
+                "Add the rows of tables to a saved model, whose clusters keep their numbers.",
+            ),
             ("demo", "Cluster three generated circles."),
         )
     )
-    predict.add_argument("model", metavar="MODEL", help="a file from fit --save or MCM.save")
+    for command in (predict, update):
+        command.add_argument("model", metavar="MODEL", help="a file from fit --save or MCM.save")
+    _add_table_options(update, "none")
+    update.set_defaults(n_clusters=None)
     for command, default in ((fit, "chosen from the data"), (predict, "as fitted")):
         add = command.add_mutually_exclusive_group().add_argument
         add("-k", "--n-clusters", type=_count, metavar="K", help=f"default: {default}")
         add("--resolution", type=_positive, metavar="R", help="above 1 gives more clusters")
-        _add_table_options(command)
+        _add_table_options(command, "CSV on standard output")
     for name, purpose in (
         ("--columns", "use only these columns: names, or positions from 1"),
         ("--exclude", "use every column of measurements but these"),
@@ -131,14 +138,16 @@ def build_parser() -> argparse.ArgumentParser:
         ("--standardize", ["auto", "yes", "no"], "scale each column by its own spread"),
     ):
         fit.add_argument(name, choices=choices, default="auto", help=purpose)
-    fit.add_argument("--weights", metavar="COLUMN", help="count each row that many times")
+    for command in (fit, update):
+        command.add_argument("--weights", metavar="COLUMN", help="count each row that many times")
     fit.add_argument("--merge-table", metavar="FILE", help="write the table of merges")
     fit.add_argument("--scatter", metavar="A,B", help="the columns of the scatter among --plots")
     fit.add_argument("--seed", type=_count_from_zero, default=0, metavar="N", help="default: 0")
-    fit.add_argument("--save", metavar="MODEL", help="save the model, for predict")
+    fit.add_argument("--save", metavar="MODEL", help="save the model, for predict and update")
+    update.add_argument("--save", metavar="MODEL", help="save here, and leave the model as it is")
     for command in (fit, demo):
         command.add_argument("--plots", metavar="FOLDER", help="write the pictures here")
-    for command in (fit, predict, demo):
+    for command in (fit, predict, update, demo):
         command.add_argument("--no-cache", action="store_true", help="keep no compiled code")
     return parser
 
@@ -184,5 +193,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     announce()
     if not getattr(arguments, "quiet", False):
-        print(report, file=sys.stdout if arguments.command == "demo" else sys.stderr)
+        no_rows = arguments.command in ("demo", "update") and vars(arguments).get("output") != "-"
+        print(report, file=sys.stdout if no_rows else sys.stderr)
     return 0

@@ -18,8 +18,8 @@ def staged_outputs(arguments: Namespace, inputs: Sequence[str]) -> Iterator[dict
     """Check every output before the work starts, and put them in place only if it all succeeds."""
     given = vars(arguments)
     paths = {
+        "model": given.get("save"),  # The first is put in place last, once the others are.
         "table": given.get("output"),
-        "model": given.get("save"),
         "merges": given.get("merge_table"),
         "counts": given.get("counts"),
     }

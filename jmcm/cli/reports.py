@@ -28,9 +28,21 @@ def of_columns(tables: Sequence[Table], values: pd.DataFrame) -> str:
     return "\n".join([*notes, f"{used} Passed through: {listed(others)}." if others else used])
 
 
-def of_sizes(labels: np.ndarray) -> str:
+def of_sizes(labels: np.ndarray, names: dict[int, str]) -> str:
     clusters, sizes = np.unique(labels, return_counts=True)
-    return pd.DataFrame({"cluster": clusters, "size": sizes}).to_string(index=False)
+    named = {"name": [names.get(cluster, "") for cluster in clusters]} if names else {}
+    return pd.DataFrame({"cluster": clusters, **named, "size": sizes}).to_string(index=False)
+
+
+def of_changes(changes: pd.DataFrame, n_rows: int) -> str:
+    """Of many clusters, list only those that did more than grow."""
+    counts = changes["change"].value_counts()
+    tally = ", ".join(f"{count:,} {change}" for change, count in counts.items())
+    if len(changes) > _MOST_LISTED_CLUSTERS:
+        changes = changes[changes["change"] != "kept"]
+    table = changes.assign(came_from=[", ".join(map(str, each)) for each in changes["came_from"]])
+    lines = [table.to_string(index=False, float_format="{:,.0f}".format)] * (len(table) > 0)
+    return "\n".join([f"Added {counted(n_rows, 'row')}. Clusters: {tally}.", *lines])
 
 
 def of_files(counts: pd.DataFrame) -> str:
@@ -49,7 +61,7 @@ def _described(estimator: "jmcm.MCM", rows: pd.DataFrame, weights: np.ndarray) -
     some, periods = slice(None, None, 1 + rows.size // _DESCRIBED_VALUES), np.zeros(rows.shape[1])
     labels, k = estimator.labels_[some], estimator.n_clusters_
     profiles = Profiles.of(rows.to_numpy()[some], labels, weights[some], k, periods)
-    return cluster_table(estimator._state, profiles, list(rows.columns))
+    return cluster_table(estimator._state, None, profiles, list(rows.columns))
 
 
 def of_clusters(

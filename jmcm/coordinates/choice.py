@@ -7,10 +7,10 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jmcm._types import Weights
-from jmcm.coordinates.constants import varying_columns
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.spreads import plain_groups, rounding_steps, stretches
 from jmcm.coordinates.units import AUTO_DIMENSIONS, distinct_columns, odds_of_one_unit
+from jmcm.coordinates.varying import varying_columns
 from jmcm.coordinates.warp import Warp, choose_warp
 from jmcm.rows.sample import Sample
 from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions

@@ -29,8 +29,8 @@ def _families(keys: Float[np.ndarray, "n p"], least_cosine: float) -> Int[np.nda
     return connected_components(graph, directed=False)[1]
 
 
-def with_copies_pooled(sample: Sample, chance: Chance) -> Sample | None:
-    """Return scores with one row for each family of near copies; None if there are none."""
+def with_copies_pooled(sample: Sample, chance: Chance) -> tuple[Sample, np.ndarray] | None:
+    """Return one row for each family of near copies, and where each row went; None if none."""
     keys = unit_length(sample.rows[:, :-1]).astype(np.float32)
     families, every = _families(keys, 1 - _NEAR * (1 - chance.usual)), np.arange(len(keys))
     sizes, firsts = np.bincount(families), np.unique(families, return_index=True)[1]
@@ -40,4 +40,4 @@ def with_copies_pooled(sample: Sample, chance: Chance) -> Sample | None:
     weights = np.bincount(places, sample.weights)
     shares = sparse.csr_array((sample.weights / weights[places], (places, every)))
     usual = weights / np.bincount(places)  # At their whole weight they would make a mode.
-    return dataclasses.replace(sample, rows=shares @ sample.rows, weights=usual)
+    return dataclasses.replace(sample, rows=shares @ sample.rows, weights=usual), places

@@ -1,7 +1,7 @@
 """The first map of embeddings and of wide sparse rows, which takes them to a few columns."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,18 +38,29 @@ class Embedding:
 
     def apply(self, source: Source, engine: Engine) -> Source:
         """Return the points of all the rows, as the source of the later stages."""
-        reduction, climb = self.reduction, self.climb
-        d = reduction.basis.shape[1] if climb is None else len(climb.centre)
-        found = np.empty((len(source), d), working_dtype()), np.empty(len(source), np.float32)
-        shared: tuple[Reduction | None, Climb | None]
         if source.is_wide_sparse:
-            rows, shared = scores_of(source, reduction), (None, climb)
-            stage = functools.partial(np.asarray, dtype=working_dtype())
-        else:
-            rows, shared = source, (reduction, climb)
-            stage = functools.partial(_staged, reduction)
+            return self.of_scores(scores_of(source, self.reduction), engine)
+        return self._points(
+            source, self.reduction, functools.partial(_staged, self.reduction), engine
+        )
+
+    def of_scores(self, scores: Source, engine: Engine) -> Source:
+        """The same for rows that are reduced already."""
+        return self._points(
+            scores, None, functools.partial(np.asarray, dtype=working_dtype()), engine
+        )
+
+    def _points(
+        self, rows: Source, reduction: Reduction | None, stage: Callable, engine: Engine
+    ) -> Source:
+        climb = self.climb
+        d = self.reduction.basis.shape[1] if climb is None else len(climb.centre)
+        found = np.empty((len(rows), d), working_dtype()), np.empty(len(rows), np.float32)
         cost = max(rows.n_features, 0 if climb is None else climb.anchors.cost(engine))
-        plan, placed = engine.plan(len(rows), rows.n_features, cost), engine.share(shared)
+        plan, placed = (
+            engine.plan(len(rows), rows.n_features, cost),
+            engine.share((reduction, climb)),
+        )
         for where, results in rows.stream(
             "embedding",
             engine,
@@ -58,7 +69,7 @@ class Embedding:
         ):
             for whole, part in zip(found, results, strict=True):
                 whole[where] = part[: where.stop - where.start]
-        return Source(found[0], source.weights, source.progress, checked=True, remoteness=found[1])
+        return Source(found[0], rows.weights, rows.progress, checked=True, remoteness=found[1])
 
 
 def embed_kernel(shared: PyTree, rows: Array, plan: Plan) -> tuple[Array, Array]:

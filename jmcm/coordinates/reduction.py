@@ -98,6 +98,16 @@ class Reduction:
         basis, variances = self.basis[:, :count].copy(), self.variances[:count]
         return dataclasses.replace(self, basis=basis, variances=variances)
 
+    @property
+    def unit(self) -> float:
+        """The length of 1 in the scores; a direction has none of its own."""
+        return 1.0 if self.by_direction else float(self.length)
+
+    def in_units_of(self, other: "Reduction") -> "Reduction":
+        ratio = self.unit / other.unit
+        mean, variances = self.mean * ratio, self.variances * ratio**2
+        return dataclasses.replace(self, length=other.length, mean=mean, variances=variances)
+
     def pooled_with(self, other: "Reduction", share: float) -> "Reduction":
         """Return the axes of the rows of both, of which ``other`` has that share."""
         gap = other.mean - self.mean

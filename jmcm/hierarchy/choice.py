@@ -27,20 +27,28 @@ def _log_odds(tree: MergeTree) -> Float[np.ndarray, " large-1"]:
     return logit(np.clip(tree.probability[: tree.n_large - 1], 1e-300, 1 - 1e-16))
 
 
-def choose_k(tree: MergeTree, refits: Refits, doubtful: float = 0.1) -> Support:
-    """Return the likeliest cut, were the splits independent, and the others that hold up.
+def likeliest_k(tree: MergeTree) -> int:
+    """Return the likeliest cut, were the splits independent."""
+    return 1 + int(np.argmax(np.append(0, np.cumsum(_log_odds(tree)))))
+
+
+def choose_k(
+    tree: MergeTree, refits: Refits, doubtful: float = 0.1, standing: int | None = None
+) -> Support:
+    """Return the likeliest cut, or a ``standing`` one, and the others that hold up.
 
     The finest of those makes every split of a probability above ``doubtful``. A coarser one is
     listed if separation halves after it. Its support is its odds against the chosen cut, for each
     split between the two.
     """
     totals = np.cumsum(odds := _log_odds(tree))
-    if (k := 1 + int(np.argmax(np.append(0, totals)))) == 1:
-        return Support.only(1)
+    k = standing or likeliest_k(tree)
+    if not 1 < k <= tree.n_large:
+        return Support.only(k)
     ks = np.arange(2, tree.n_large + 1)
-    finest = ks[odds > logit(doubtful)].max()
+    finest = ks[odds > logit(doubtful)].max(initial=k)
     drops = -np.diff(np.log(np.maximum(tree.levels()[: len(ks)], 1)), append=0)
-    support = np.exp((totals - totals[k - 2]) / np.maximum(np.abs(ks - k), 1))
+    support = np.exp(np.minimum(totals - totals[k - 2], 0) / np.maximum(np.abs(ks - k), 1))
     listed = np.flatnonzero((ks == k) | (ks == finest) | ((ks < finest) & (drops > np.log(2))))
     listed = listed[np.lexsort((-support[listed], ks[listed] != k))]
     return Support(ks[listed], support[listed], drops[listed], agreement(tree, refits)[listed])

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import coo_array, triu
 
+from jmcm._types import record
 from jmcm.hierarchy.losses import LOWEST_LEVEL, LossTable
 
 _RARE_GROUP = 30
@@ -13,22 +13,31 @@ _UNSEEN_ROWS = 3  # the "rule of three": the 95% bound on a count that was seen 
 _NO_ROWS = 1e-3  # of one observation
 
 
-@dataclasses.dataclass(frozen=True)
+@record
 class Sampling:
     """What the sample says of the modes, beyond the shape of the density."""
 
-    overlap: coo_array  # the weight of the rows that two modes share
+    pairs: Int[np.ndarray, "2 pairs"]  # the modes that share rows, the lower first
+    overlap: Float[np.ndarray, " pairs"]  # the weight of those rows
     observation_weights: Float[np.ndarray, " m"]  # the weight of one observation in each mode
     observation_weight: float  # the same, over all the rows
     foreground: Float[np.ndarray, " m"]  # the share of each mode that is no diffuse background
-    shows_voids: bool = True  # whether an overlap of zero means that no rows lie between
+    shows_voids: bool  # whether an overlap of zero means that no rows lie between
 
     @classmethod
     def plain(cls, n_modes: int, observation_weight: float = 1.0) -> "Sampling":
         """For a density with no components, whose rows belong wholly to one mode each."""
-        each = np.full(n_modes, observation_weight)
-        nothing = coo_array((n_modes, n_modes))
-        return cls(nothing, each, observation_weight, np.ones(n_modes), shows_voids=False)
+        each, no_pairs = np.full(n_modes, observation_weight), np.empty((2, 0), int)
+        return cls(no_pairs, np.empty(0), each, observation_weight, np.ones(n_modes), False)
+
+    def reordered(self, order: np.ndarray) -> "Sampling":
+        """Return the same, with mode ``order[i]`` as mode ``i``."""
+        return dataclasses.replace(
+            self,
+            pairs=np.sort(np.argsort(order)[self.pairs], axis=0),
+            observation_weights=self.observation_weights[order],
+            foreground=self.foreground[order],
+        )
 
 
 def separation(
@@ -68,15 +77,15 @@ class Forest:
         table: LossTable,
         sampling: Sampling,
     ) -> None:
-        count, shared = len(peaks), triu(sampling.overlap, 1, "coo")
+        count, n_pairs = len(peaks), len(sampling.overlap)
         self.size, self.peak = table.sizes(count), np.array(peaks, float)
         self.signal = self.size * sampling.foreground
         self.variance = self.signal * sampling.observation_weights
         self.observation_weight = sampling.observation_weight
         self.level = np.maximum(heights, LOWEST_LEVEL)
-        self.sides = np.concatenate([adjacency, np.column_stack(shared.coords)]).astype(int)
-        self.shared = np.concatenate([np.zeros(len(heights)), shared.data])
-        self.is_link = np.append(np.isin(self.level, table.levels), np.zeros(shared.nnz, bool))
+        self.sides = np.concatenate([adjacency, sampling.pairs.T]).astype(int)
+        self.shared = np.concatenate([np.zeros(len(heights)), sampling.overlap])
+        self.is_link = np.append(np.isin(self.level, table.levels), np.zeros(n_pairs, bool))
         edges = np.flatnonzero(self.sides[:, 0] != self.sides[:, 1])
         self.edges = _by_owner(self.sides[edges].ravel(), edges.repeat(2), count)
         pools = np.column_stack([table.heights, table.weights])
@@ -114,8 +123,8 @@ class Forest:
         edges = self.edges[cluster]
         return np.bincount(self.across(edges, cluster), self.shared[edges], len(self.size))
 
-    def first_overlaps(self, links: np.ndarray) -> Float[np.ndarray, " e"]:
-        """Return the overlap across each link, before any merge."""
+    def overlaps_across(self, links: np.ndarray) -> Float[np.ndarray, " e"]:
+        """Return the weight that the two sides of each link share."""
         _, pair = np.unique(np.sort(self.sides, axis=1) @ [len(self.size), 1], return_inverse=True)
         return np.bincount(pair, self.shared)[pair[links]]
 
@@ -149,6 +158,10 @@ class Forest:
         """Return the paper's measure: the loss at the cluster's highest saddle."""
         links = self.links(cluster)
         return self.loss(cluster, self.level[links].max()) if len(links) else 0.0
+
+    def smaller(self, link: int) -> int:
+        """Return the side of a link that merges into the other."""
+        return min(self.sides[link].tolist(), key=lambda c: (self.size[c], self.peak[c], -c))
 
     def absorb(self, child: int, parent: int, level: float) -> None:
         pools = self._pooled(child)

@@ -120,7 +120,12 @@ class Judge:
             for row, name in enumerate(self.rule.names):
                 table[row] = inputs[name]
             self.latest[some] = self.rule.log_odds(table.T)
+        self.latest[links] += self.lean(links)
         return self.latest[links]
+
+    def lean(self, links: np.ndarray) -> np.ndarray | float:
+        """Return each link's prior log-odds. A first fit has no reason for any."""
+        return 0.0
 
     def absorb(self, child: int, parent: int, level: float) -> None:
         """Pool two clusters, before the forest does."""

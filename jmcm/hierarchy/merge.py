@@ -39,7 +39,7 @@ def minimum_size(
     return float(size) * (1 - 1e-6)  # a little less, because sums of weights round
 
 
-def _squared_z(forest: Forest, adjacency: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def squared_depths(forest: Forest, adjacency: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Return the squared depth, in standard errors, of each saddle below its two modes.
 
     If a mode holds n rows, its like at a saddle p nats down holds n·e⁻ᵖ, and the square root of
@@ -71,7 +71,7 @@ def merge_modes(
     judge = None if shapes is None else Judge(forest, shapes, calibrated())
     given = forest, min_size, judge
     order = by_loss(*given) if by_loss_alone else by_separation(*given, kept)
-    return recorded(forest, judge, order, _squared_z(forest, adjacency, heights), min_size)
+    return recorded(forest, judge, order, squared_depths(forest, adjacency, heights), min_size)
 
 
 def recorded(
@@ -131,14 +131,20 @@ def recorded(
     )
 
 
+def merge_down_to(n_clusters: int, tree: MergeTree, forest: Forest, judge: Judge | None) -> None:
+    """Make the merges of a tree again, as far as a cut."""
+    for split in reversed(range(n_clusters - 1, len(tree.parent))):
+        child, parent = tree.order[[split + 1, tree.parent[split]]]
+        if judge is not None:
+            judge.absorb(child, parent, forest.level[tree.saddle[split]])
+        forest.absorb(child, parent, forest.level[tree.saddle[split]])
+
+
 def cluster_losses(
     adjacency: np.ndarray, heights: np.ndarray, table: LossTable, tree: MergeTree, n_clusters: int
 ) -> Float[np.ndarray, " k"]:
     """Return what merging each cluster of a cut away would lose: the paper's significance."""
     n_modes = len(tree.order)
     forest = Forest(np.zeros(n_modes), adjacency, heights, table, Sampling.plain(n_modes))
-    levels = forest.level[tree.saddle]
-    for split in reversed(range(n_clusters - 1, len(tree.parent))):
-        child, parent = tree.order[[split + 1, tree.parent[split]]]
-        forest.absorb(child, parent, levels[split])
+    merge_down_to(n_clusters, tree, forest, None)
     return np.array([forest.significance(cluster) for cluster in tree.order[:n_clusters]])

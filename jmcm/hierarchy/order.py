@@ -70,20 +70,28 @@ def by_separation(
         scores = np.log(scores + 1e-300)
         if judge is not None:
             scores += _SWAY * np.minimum(expit(judge.log_odds(links, overlap)), 0.5)
+            scores += judge.lean(links)  # It must also order the splits that are beyond doubt.
         ranks[links] = _TIER * tier + scores
 
     links = np.flatnonzero(forest.is_link & (forest.sides[:, 0] != forest.sides[:, 1]))
     links = forest.highest(links)
-    rank(links, forest.first_overlaps(links))
+    rank(links, forest.overlaps_across(links))
     for left in reversed(range(len(forest.size) - 1)):
         links = np.flatnonzero(ranks == ranks.min())
         link = links[forest.level[links].argmax()]
-        child, parent = sorted(
-            forest.sides[link].tolist(), key=lambda c: (forest.size[c], forest.peak[c], -c)
-        )
+        parent = forest.sides[link].sum() - (child := forest.smaller(link))
         ranks[forest.links(child)] = np.inf
         yield child, link
         if left:
             ranks[links := forest.links(parent)] = np.inf
             links = forest.highest(links)
             rank(links, forest.overlaps(parent)[forest.across(links, parent)])
+
+
+def along(forest: Forest, links: np.ndarray, judge: Judge | None) -> Iterator[Merge]:
+    """The two sides of each of a tree's ``links`` merge in turn, the smaller into the larger."""
+    for link in links.tolist():
+        parent = forest.sides[link].sum() - (child := forest.smaller(link))
+        if judge is not None:
+            judge.log_odds(np.array([link]), forest.overlaps(child)[[parent]])
+        yield child, link

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.fitted import Fitted
+from jmcm.hierarchy.changes import Changes
 from jmcm.hierarchy.merge import cluster_losses
 from jmcm.labels.description import Profiles
 
@@ -29,30 +30,60 @@ def _with_position(
     )
 
 
-def cluster_table(fitted: Fitted, profiles: Profiles, names: list[str] | None) -> pd.DataFrame:
-    (k, n_columns), graph = profiles.medians.shape, fitted.graph
-    clusters, highest = fitted.mode_clusters(k), fitted.highest_modes(k, graph)
-    sizes, peaks = np.bincount(clusters, fitted.mode_sizes), fitted.user_modes()[highest]
-    noise = np.bincount(clusters, fitted.noise_weights)
-    kept = np.maximum(sizes - np.nan_to_num(noise), 0)
+def _named(fitted: Fitted, numbers: np.ndarray, n_clusters: int | None) -> dict[str, list[str]]:
+    """Return a column of names, if any cluster of that cut has one."""
+    names = fitted.names(n_clusters)
+    return {"name": [names.get(number, "") for number in numbers]} if names else {}
+
+
+def cluster_table(
+    fitted: Fitted, n_clusters: int | None, profiles: Profiles, names: list[str] | None
+) -> pd.DataFrame:
+    founded, graph = fitted.founded(n_clusters), fitted.graph
+    k, numbers, n_columns = len(founded), np.sort(founded), profiles.medians.shape[1]
+    clusters, highest = fitted.mode_clusters(k), fitted.highest_modes(k)[numbers]
+    sizes, peaks = fitted.cluster_sizes(k)[numbers], fitted.user_modes()[highest]
+    noise = np.bincount(clusters, fitted.noise_weights)[numbers]
+    losses = cluster_losses(
+        graph.adjacency, graph.saddle_log_density, fitted.losses, fitted.tree, k
+    )
     facts = {
-        "size": kept,
-        "share": kept / sizes.sum(),
+        **_named(fitted, numbers, k),
+        "size": sizes,
+        "share": sizes / fitted.mode_sizes.sum(),
         **({"noise": noise} if fitted.marks_noise and np.isfinite(noise).all() else {}),
-        "significance": cluster_losses(
-            graph.adjacency, graph.saddle_log_density, fitted.losses, fitted.tree, k
-        ),
-        "n_modes": np.bincount(clusters),
+        "significance": losses[np.argsort(founded)],
+        "n_modes": np.bincount(clusters)[numbers],
         "mode": highest,
     }
-    words = [profiles.in_words(cluster, column_names(names, n_columns)) for cluster in range(k)]
-    typical = np.where(np.isnan(profiles.medians), peaks, profiles.medians)
+    words = [profiles.in_words(cluster, column_names(names, n_columns)) for cluster in numbers]
+    medians = profiles.medians[numbers]
     parts = [
         _with_position(facts, peaks, names, "cluster"),
         pd.DataFrame({"set_apart_by": words}),
-        _prefixed("typical_", typical, names),
+        _prefixed("typical_", np.where(np.isnan(medians), peaks, medians), names),
     ]
-    return pd.concat(parts, axis=1).rename_axis("cluster")
+    return pd.concat(parts, axis=1).set_axis(_index(numbers)).rename_axis("cluster")
+
+
+def _index(numbers: np.ndarray) -> pd.Index:
+    return pd.RangeIndex(len(numbers)) if numbers.max() < len(numbers) else pd.Index(numbers)
+
+
+def change_table(fitted: Fitted) -> pd.DataFrame:
+    changes, roster = fitted.changes or Changes.of_a_first_fit(), fitted.numbering
+    kinds, sizes = changes.kinds(fitted.founded(None)), np.zeros((2, len(roster.names)))
+    numbers, after = np.array(list(kinds)), fitted.cluster_sizes(None)
+    sizes[0, changes.numbers], sizes[1, : len(after)] = changes.sizes, after
+    facts = {
+        "cluster": numbers,
+        **({"name": roster.names[numbers].tolist()} if any(roster.names[numbers]) else {}),
+        "change": [kind for kind, _ in kinds.values()],
+        "came_from": [sources for _, sources in kinds.values()],
+        "size_before": sizes[0, numbers],
+        "size_after": sizes[1, numbers],
+    }
+    return pd.DataFrame(facts, _index(numbers))
 
 
 def support_table(fitted: Fitted) -> pd.DataFrame:
@@ -90,11 +121,11 @@ def k_in_words(fitted: Fitted) -> str:
 
 def merge_table(fitted: Fitted) -> pd.DataFrame:
     tree = fitted.tree
-    clusters = np.arange(1, len(tree.order))
+    numbers = fitted.numbering.with_founders(len(tree.order)).numbers  # as recut would give them
     facts = {
-        "n_clusters": clusters + 1,
-        "cluster": clusters,
-        "into": tree.parent,
+        "n_clusters": np.arange(2, len(numbers) + 1),
+        "cluster": numbers[1:],
+        "into": numbers[tree.parent],
         "probability": tree.probability,
         "size": tree.size,
         "loss": tree.loss,

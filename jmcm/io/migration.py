@@ -29,7 +29,8 @@ def up_to_date(arrays: dict[str, np.ndarray], version: int) -> dict[str, np.ndar
 
 def _from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Its tree has no probabilities, so every resolution still goes by its separations."""
-    return arrays | {"tree/probability": np.full(len(arrays["tree/loss"]), np.nan)}
+    unknown = np.full(len(arrays["tree/loss"]), np.nan)
+    return arrays | {"tree/probability": unknown, "n_earlier_rows": np.array(0)}
 
 
 def _from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

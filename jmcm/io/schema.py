@@ -10,7 +10,7 @@ from jmcm.density.neighbourhoods import NEIGHBOURS
 from jmcm.labels.basins import MOST_MIXTURE_MODES
 from jmcm.rows.validation import MOST_DIMENSIONS
 
-# Each member's kind (float, integer or boolean) and the names of its axes.
+# Each member's kind (float, integer, boolean or text) and the names of its axes.
 _MEMBERS = {
     "embedding/reduction/by_direction embedding/reduction/length": "f",
     "embedding/reduction/mean embedding/reduction/used": "f columns",
@@ -66,6 +66,25 @@ _MEMBERS = {
     "originals/rows": "f originals given",
     "originals/weights": "f originals",
     "originals/modes": "i originals",
+    "sampling/pairs": "i two sharing",
+    "sampling/overlap": "f sharing",
+    "sampling/observation_weights sampling/foreground unedited/peaks": "f m",
+    "sampling/observation_weight": "f",
+    "sampling/shows_voids unedited/converged": "b",
+    "row_points": "f n d",
+    "row_weights": "f n",
+    "n_earlier_rows": "i",
+    "densest/positions densest/modes": "i densest",
+    "densest/places": "f densest placed",
+    "densest/log_density": "f densest",
+    "waiting/scores": "f waiting placed",
+    "waiting/weights": "f waiting",
+    "roster/numbers": "i m",
+    "roster/names": "t numbers",
+    "roster/edited": "b numbers",
+    "changes/numbers": "i earlier",
+    "changes/sizes": "f earlier",
+    "changes/origins": "i two origins",
 }
 SCHEMA = {name: form.split() for names, form in _MEMBERS.items() for name in names.split()}
 _MOST = {
@@ -81,7 +100,17 @@ _MOST = {
     "supported": MOST_MIXTURE_MODES,
     "tried": 1024,
 }
-_MAY_BE_EMPTY = ("s", "splits", "levels", "scored", "near", "originals")
+_MAY_BE_EMPTY = (
+    "s",
+    "splits",
+    "levels",
+    "scored",
+    "near",
+    "originals",
+    "sharing",
+    "densest",
+    "origins",
+)
 _MAY_BE_INFINITE = ("noise_threshold", "background/log_density", "path/aicc", "row_log_density")
 _MAY_BE_NAN = (
     *("path/n_modes", "support/drop", "support/agreement"),
@@ -95,6 +124,8 @@ _POSITIVE = (
 _NOT_NEGATIVE = (
     *("frame/warp/period", "mixture/periods", "summary/rounding_variance", "losses/weights"),
     *("background/foreground_weights", "tree/loss", "tree/size", "originals/weights"),
+    *("sampling/overlap", "sampling/observation_weights", "sampling/foreground"),
+    *("row_weights", "n_earlier_rows", "densest/positions", "waiting/weights", "changes/sizes"),
 )
 
 
@@ -108,7 +139,9 @@ def check_shapes(forms: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> None:
     sizes = {"two": 2}
     for name, (shape, dtype) in forms.items():
         kind, *axes = SCHEMA[name]
-        _require(dtype.kind in {"f": "fiu", "i": "iu", "b": "b"}[kind], f"{name} holds {dtype}")
+        _require(
+            dtype.kind in {"f": "fiu", "i": "iu", "b": "b", "t": "U"}[kind], f"{name} holds {dtype}"
+        )
         _require(len(shape) == len(axes), f"{name} has the shape {shape}")
         for axis, size in zip(axes, shape, strict=True):
             fits = (size > 0 or axis in _MAY_BE_EMPTY) and size <= _MOST.get(axis, size)
@@ -119,9 +152,14 @@ def check_shapes(forms: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> None:
         climbs = "summary/spread" in forms and sizes["points"] <= sizes.get("anchors", 0)
         _require(climbs, "the anchors do not fit the summary")
     else:
+        _require("waiting" not in sizes, "rows wait to be anchors, but there are none")
         _require(sizes.get("p") in (None, sizes["D"]), "the embedding does not fit the frame")
     given = sizes.get("columns", sizes["D"])
     _require(sizes.get("given", given) == given, "the original rows do not fit the columns")
+    placed = sizes["p"] + 1 if "anchors" in sizes else sizes["d"]
+    _require(
+        sizes.get("placed", placed) == placed, "the rows that were kept do not fit the coordinates"
+    )
     _require(sizes["splits"] == sizes["m"] - 1, "the tree does not fit the modes")
     _require(sizes.get("bins") in (None, sizes["levels"] + 1), "the losses do not fit their levels")
     _require(sizes.get("near", 0) in (0, NEIGHBOURS), "the neighbourhoods are of the wrong size")
@@ -131,6 +169,8 @@ def check_shapes(forms: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> None:
 def check_values(arrays: Mapping[str, np.ndarray]) -> None:
     """Refuse values that no fit could have written."""
     for name, array in arrays.items():
+        if array.dtype.kind == "U":
+            continue
         allowed = (
             np.isinf(array) if name in _MAY_BE_INFINITE else np.isnan(array) & (name in _MAY_BE_NAN)
         )
@@ -138,7 +178,13 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
         _require(name not in _POSITIVE or np.all(array > 0), f"{name} is not positive")
         _require(name not in _NOT_NEGATIVE or np.all(array >= 0), f"{name} is negative")
     m, parents = len(arrays["graph/modes"]), arrays["tree/parent"]
+    last_number = len(arrays["roster/names"]) - 1 if "roster/names" in arrays else -1
     for name, low, high in (
+        ("sampling/pairs", 0, m - 1),
+        ("densest/modes", 0, m - 1),
+        ("roster/numbers", np.where(np.arange(m) < arrays["n_clusters"], 0, -1), last_number),
+        ("changes/numbers", 0, last_number),
+        ("changes/origins", 0, last_number),
         ("component_modes", 0, m - 1),
         ("row_modes", -1, m - 1),
         ("originals/modes", -1, m - 1),
@@ -155,8 +201,12 @@ def check_values(arrays: Mapping[str, np.ndarray]) -> None:
         ("losses/modes", 0, m - 1),
         ("neighbours", 0, len(arrays["component_modes"]) - 1),
     ):
-        values = arrays.get(name, low)
-        _require(np.all((low <= values) & (values <= high)), f"{name} is out of range")
+        if (values := arrays.get(name)) is not None:
+            _require(np.all((low <= values) & (values <= high)), f"{name} is out of range")
+    if (numbers := arrays.get("roster/numbers")) is not None:
+        _require(np.bincount(numbers[numbers >= 0]).max() == 1, "two clusters have one number")
+        standing = np.isin(arrays.get("changes/origins", [[]])[0], numbers[: arrays["n_clusters"]])
+        _require(standing.all(), "changes/origins names a cluster that is not there")
     _require(
         not np.any(np.abs(arrays["tree/probability"] - 0.5) > 0.5), "a probability is out of range"
     )

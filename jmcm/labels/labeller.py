@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import gammainc, log_softmax
 
 from jmcm._types import Points, PyTree
+from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.density.placed import PlacedMixture
 from jmcm.device.engine import Engine
@@ -53,6 +54,11 @@ class Labeller:
 
     def locate(self, source: Source) -> Located:
         return locate_rows(Projector(source, self.frame, self.engine), self.placed, self.finder)
+
+    def locate_points(self, points: Points) -> Located:
+        """The same for points in working coordinates."""
+        frame = Frame.identity(points.shape[1]).divided_by(np.asarray(self.fitted.mixture.scales))
+        return locate_rows(Projector(Source(points), frame, self.engine), self.placed, self.finder)
 
     def basins(self, source: Source) -> Int[np.ndarray, " n"]:
         """Return the mode that each row climbs to."""
@@ -134,7 +140,7 @@ class Labeller:
         fitted = self.fitted
         weights = np.exp(fitted.mixture.log_weights)
         own = min(_OWN_ROWS / fitted.summary.n_rows, weights.max() / 2)
-        depth = fitted.cluster_peaks()[modes] - self._reweighted(
+        depth = fitted.fitted_peaks()[modes] - self._reweighted(
             source, np.maximum(weights - own, 0)
         )
         return gammainc(fitted.summary.n_features / 2, np.maximum(depth, 0))

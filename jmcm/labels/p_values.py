@@ -110,7 +110,7 @@ def _between_clusters(labeller: Labeller, tested: np.ndarray) -> Iterator[_Windo
     sums = np.zeros((len(fitted.graph.modes), scores.shape[1] + 1))
     np.add.at(sums, modes, np.column_stack([scores, np.ones(len(scores))]))
     for split, saddle in enumerate(tested):
-        clusters = fitted.mode_clusters(max(split + 2, int(fitted.n_clusters)))
+        clusters = fitted.tree.cut(max(split + 2, int(fitted.n_clusters)))
         totals = np.zeros((clusters.max() + 1, sums.shape[1]))
         np.add.at(totals, clusters, sums)
         means = totals[:, :-1] / np.maximum(totals[:, -1:], 1)

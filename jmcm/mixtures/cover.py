@@ -21,11 +21,14 @@ _STEPS = 6  # The blur of climbed points decides most of each shape, and leaves 
 
 
 class Cover:
-    """Offers what ``Sizes`` does."""
+    """Offers what ``Sizes`` does. Any ``given`` seeds come first."""
 
     cut_short = False
 
-    def __init__(self, fitter: Fitter, rng: np.random.Generator) -> None:
+    def __init__(
+        self, fitter: Fitter, rng: np.random.Generator, given: np.ndarray | None = None
+    ) -> None:
+        self.given = given
         self.fitter = fitter
         self.rng = rng
         self.summary = fitter.summary
@@ -41,7 +44,9 @@ class Cover:
 
     def _fit(self) -> Candidate:
         points, weights, far = self.summary.points, self.summary.weights, _ASTRAY * self.wanted
-        seeds = seeds_of(points, weights, self.most, self.rng, self.fitter.engine, self.wanted)
+        seeds = seeds_of(
+            points, weights, self.most, self.rng, self.fitter.engine, self.wanted, self.given
+        )
         astray = points[np.argsort(-seeds.nearest)[: np.sum(seeds.nearest > far)]]
         centres, unreached = list(seeds.centres), np.ones(len(astray), bool)
         for place, point in enumerate(astray):

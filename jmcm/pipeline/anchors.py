@@ -109,8 +109,8 @@ def reduce_rows(
     def fitted_to(rows: Matrix, weights: np.ndarray) -> Reduction:
         return hosts.agree(fit_reduction(rows, weights, by_direction, context.rng, columns(rows)))
 
-    hosts, weight = context.hosts, len(source) if source.weights is None else source.weights.sum()
-    n_rows, total = hosts.add(np.array([len(source), weight], float))[0]
+    hosts = context.hosts
+    n_rows, total = hosts.add(np.array([len(source), source.total_weight]))[0]
     size = _anchors_for(n_rows, context)
     if sample is None:
         reduction = fitted_to(*_sparse_sample(source, context))
@@ -145,7 +145,7 @@ def climbing_embedding(reduced: Reduced, source: Source, context: FitContext) ->
     size, most = len(reduced.sample.rows), _MOST_WORK // n_rows
     for _ in range(most.bit_length() + 1):
         # Documents that do not climb lie along rays, by their length, and are cut into pieces.
-        sample, chance = _anchors(reduced.sample, context, lenient=source.is_wide_sparse)
+        sample, chance, _ = _anchors(reduced.sample, context, lenient=source.is_wide_sparse)
         size *= 2
         if not chance.grouped and np.isinf(sample.cutoff):
             return None
@@ -157,14 +157,19 @@ def climbing_embedding(reduced: Reduced, source: Source, context: FitContext) ->
     return _embedded(dataclasses.replace(reduced, sample=sample), found) if chance.grouped else None
 
 
-def _anchors(sample: Sample, context: FitContext, lenient: bool) -> tuple[Sample, Chance]:
-    """Pool near copies, unless they are the only groups that there are."""
+def _anchors(
+    sample: Sample, context: FitContext, lenient: bool
+) -> tuple[Sample, Chance, np.ndarray]:
+    """Pool near copies, unless they are the only groups that there are. Say where each row went."""
     chance = context.hosts.agree(Chance.of(sample.rows, context.rng, lenient))
-    pooled = with_copies_pooled(sample, chance)
-    if pooled is None or len(pooled.rows) <= AUTO_DIMENSIONS:
-        return sample, chance
-    without = context.hosts.agree(Chance.of(pooled.rows, context.rng, lenient))
-    return (pooled, without) if without.grouped else (sample, chance)
+    unpooled, found = (
+        (sample, chance, np.arange(len(sample.rows))),
+        with_copies_pooled(sample, chance),
+    )
+    if found is None or len(found[0].rows) <= AUTO_DIMENSIONS:
+        return unpooled
+    without = context.hosts.agree(Chance.of(found[0].rows, context.rng, lenient))
+    return (found[0], without, found[1]) if without.grouped else unpooled
 
 
 def _misses_groups(found: Climbed, sample: Sample) -> bool:
@@ -192,29 +197,42 @@ def _embedded(reduced: Reduced, found: Climbed) -> Embedded:
     return Embedded(embedding, remoteness, summary, found.remoteness, lone)
 
 
-def pooled_embedding(
-    earlier: Embedding, summary: Summary, source: Source, context: FitContext
-) -> Embedded:
-    """Return the climb of a batch and the rows before it, for which the old anchors stand."""
-    assert earlier.climb is not None
+def pooled_scores(
+    old: Reduction, earlier: Sample, row_weight: float, source: Source, context: FitContext
+) -> tuple[Reduced, np.ndarray]:
+    """Return the axes of a batch and of the rows before it, for which ``earlier`` scores stand.
+
+    The new sample starts with some of those, whose former positions come second.
+    """
     sample = None if source.is_wide_sparse else sample_rows(source, context)
-    old = earlier.reduction
-    batch = reduce_rows(source, sample, True, context, lambda _: old.used)
-    total = batch.total_weight + summary.weights.sum()
-    reduction = context.hosts.agree(old.pooled_with(batch.reduction, batch.total_weight / total))
-    parts = (earlier.climb.scores(len(summary.points)), old), (batch.sample.rows, batch.reduction)
+    batch = reduce_rows(source, sample, bool(old.by_direction), context, lambda _: old.used)
+    total = batch.total_weight + earlier.weights.sum()
+    latest = batch.reduction.in_units_of(old)
+    reduction = context.hosts.agree(old.pooled_with(latest, batch.total_weight / total))
+    parts = (earlier.rows, old), (batch.sample.rows * batch.reduction.unit / old.unit, latest)
     scores = np.vstack([reduction.rescored(*part) for part in parts])
     # Priority sampling, so that each anchor stands for about as many rows as any other.
-    weights = np.append(summary.weights, batch.weights)
-    size = max(_anchors_for(total / summary.row_weight, context), len(summary.points))
+    weights = np.append(earlier.weights, batch.weights)
+    size = max(_anchors_for(total / row_weight, context), len(earlier.rows))
     priorities = weights / context.rng.uniform(size=len(weights))
     least = np.sort(priorities)[-size - 1] if len(weights) > size else 0
     kept = priorities > least
     pooled = Sample(scores[kept], np.maximum(weights[kept], least), 1 / least if least else np.inf)
-    pooled, chance = _anchors(pooled, context, lenient=False)
+    return Reduced(reduction, pooled, total), np.flatnonzero(kept[: len(earlier.rows)])
+
+
+def pooled_embedding(
+    old: Reduction, earlier: Sample, summary: Summary, source: Source, context: FitContext
+) -> tuple[Embedded, np.ndarray, np.ndarray]:
+    """Return the climb of a batch and the rows before it, for which ``earlier`` scores stand.
+
+    Then come the positions of those that are now anchors, before and after.
+    """
+    reduced, before = pooled_scores(old, earlier, summary.row_weight, source, context)
+    pooled, chance, places = _anchors(reduced.sample, context, lenient=False)
     climbed = fit_climb(pooled.rows, chance, summary.n_features, context.engine)
     _warn_of_missed_groups(climbed, pooled)
-    found = _embedded(Reduced(reduction, pooled, total), context.hosts.agree(climbed))
+    found = _embedded(dataclasses.replace(reduced, sample=pooled), context.hosts.agree(climbed))
     assert found.summary is not None
     summary = dataclasses.replace(found.summary, row_weight=summary.row_weight)
-    return dataclasses.replace(found, summary=summary)
+    return dataclasses.replace(found, summary=summary), before, places[: len(before)]

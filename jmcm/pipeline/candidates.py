@@ -3,6 +3,7 @@
 from jmcm._types import record
 from jmcm.coordinates.frame import Frame
 from jmcm.density.candidate import Candidate, Path
+from jmcm.density.local import LocalMixture
 from jmcm.mixtures.finer import MOST_REFINED
 from jmcm.pipeline.exploration import (
     Exploration,
@@ -58,20 +59,20 @@ def choose_density(
     context: FitContext,
     grow: Grow,
     may_turn: bool = True,
+    start: LocalMixture | None = None,
 ) -> Choice:
-    """Choose a mixture, grow it, and find its modes and saddles."""
+    """Choose a mixture, from any earlier ``start``, grow it, and find its modes and saddles."""
     with (
         context.timing("density"),
         progress_bar("compiling and fitting", 100, context.settings.progress) as bar,
     ):
         prepare_landscape(summary, frame, context)
-        search = search_mixtures(
-            frame, working_length, summary, context, reporter(bar, 0, 0.25), may_turn
-        )
+        report = reporter(bar, 0, 0.25)
+        search = search_mixtures(frame, working_length, summary, context, report, may_turn, start)
         grown = grow(search, reporter(bar, 0.25, 0.65))
         chosen, found, n_modes = _mapped(search, grown, context, reporter(bar, 0.65, 1))
     warn_unless_converged(chosen)
-    fits = dict.fromkeys([*search.path.tried, grown.fit, *n_modes])
+    fits = dict.fromkeys([*search.tried, grown.fit, *n_modes])
     tried = sorted(fits, key=lambda fit: -fit.mixture.bandwidth)
     path = Path.of(tried, n_modes, chosen, search.summary, working_length)
     # Hosts do the same sums, but unlike devices may round them differently.

@@ -1,11 +1,15 @@
 """Trying mixtures of the kind that the settings ask for, from few components to many."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 
+import numpy as np
+
 from jmcm.coordinates.frame import Frame
 from jmcm.density.candidate import Candidate
+from jmcm.density.local import LocalMixture
 from jmcm.density.shared.fit import SharedFitter
 from jmcm.density.shared.path import SharedPath
 from jmcm.density.shared.tilt import tilt_of_components
@@ -25,9 +29,13 @@ class Exploration:
 
     frame: Frame
     summary: Summary
-    path: Sizes | Cover | SharedPath
+    path: Sizes | Cover | SharedPath | None
     best: Candidate
     cut_short: bool  # whether the summary asked for more components than were tried
+
+    @property
+    def tried(self) -> list[Candidate]:
+        return [] if self.path is None else self.path.tried
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,13 +57,17 @@ def search_mixtures(
     context: FitContext,
     report: Report = silent,
     may_turn: bool = True,
+    start: LocalMixture | None = None,
 ) -> Exploration:
-    """Fit the kind that the settings ask for."""
+    """Fit the kind that the settings ask for. An earlier ``start`` only has to grow."""
     settings, engine, rng = context.settings, context.engine, context.rng
     if summary.climbed:
         fitter = Fitter(summary, None, engine, not settings.decorrelate)
-        cover = Cover(fitter, rng)
+        cover = Cover(fitter, rng, None if start is None else np.asarray(start.centres))
         return Exploration(frame, summary, cover, cover.best(report), False)
+    if start is not None:
+        unscored = Candidate(start, math.nan, math.inf, math.inf, True, False)
+        return Exploration(frame, summary, None, unscored, False)
     may_turn &= settings.decorrelate and frame.periods is None
     if not settings.papers_mixture:
         fitter = Fitter(summary, frame.periods, engine, not settings.decorrelate)

@@ -29,6 +29,7 @@ from jmcm.pipeline.anchors import Embedded, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
 from jmcm.pipeline.exploration import Exploration, Grown
 from jmcm.pipeline.growing import examiner, grown_if_needed, without_rows
+from jmcm.pipeline.keeping import densest_of, originals_of, with_points
 from jmcm.pipeline.mapping import tally_rows, tree_of
 from jmcm.pipeline.metric import choose_embedding
 from jmcm.pipeline.settings import FitContext
@@ -38,7 +39,6 @@ from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
 from jmcm.summary.importance import summarise
-from jmcm.summary.originals import Originals
 from jmcm.summary.summary import Summary
 
 
@@ -71,19 +71,16 @@ def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> t
 
 def fit_rows(source: Source, context: FitContext) -> Fitted:
     """Run every stage on this host's rows, with those of the other hosts if there are any."""
-    fitted = _fit_in_coordinates(source, context)
-    return dataclasses.replace(fitted, originals=originals_of(fitted, source, context))
+    fitted = fit_in_coordinates(source, context)
+    with context.timing("keeping"):
+        originals, densest = (
+            originals_of(fitted, source, context),
+            densest_of(fitted, source, context.engine),
+        )
+    return dataclasses.replace(fitted, originals=originals, densest=densest)
 
 
-def originals_of(fitted: Fitted, source: Source, context: FitContext) -> Originals | None:
-    """Return some of the training rows, if the summary cannot stand for them."""
-    if source.is_wide_sparse or not fitted.is_reduced:
-        return None
-    counts = len(fitted.graph.modes), context.settings.summary_size
-    return Originals.of(source, fitted.row_modes, *counts, context.engine, context.hosts)
-
-
-def _fit_in_coordinates(source: Source, context: FitContext) -> Fitted:
+def fit_in_coordinates(source: Source, context: FitContext) -> Fitted:
     with context.timing("summary"):
         sample = None if source.is_wide_sparse else sample_rows(source, context)
         source = dataclasses.replace(source, checked=True)
@@ -98,7 +95,11 @@ def _fit_in_coordinates(source: Source, context: FitContext) -> Fitted:
         points = embedded.embedding.apply(source, context.engine)
     if embedded.summary is not None:
         return _fit_climbed(points, embedded, context)
-    # The axes are chosen, and share a unit.
+    return fit_on_axes(points, embedded, context)
+
+
+def fit_on_axes(points: Source, embedded: Embedded, context: FitContext) -> Fitted:
+    """Fit the points of a linear embedding, whose axes are chosen and share a unit."""
     settings = dataclasses.replace(context.settings, standardize=False, n_dimensions=None)
     context = dataclasses.replace(context, settings=settings)
     with context.timing("summary"):
@@ -115,11 +116,13 @@ def _fit_climbed(points: Source, embedded: Embedded, context: FitContext) -> Fit
     return _labelled(behind(embedded, fitted, context), points, located, context)
 
 
-def density_of_anchors(embedded: Embedded, length: float, context: FitContext) -> Choice:
+def density_of_anchors(
+    embedded: Embedded, length: float, context: FitContext, start: LocalMixture | None = None
+) -> Choice:
     """The lone anchors stay in the summary, since a later batch may bring their groups."""
     grouped = embedded.grouped
     frame = Frame.identity(grouped.n_features)
-    choice = choose_density(frame, length, grouped, context, without_rows(context))
+    choice = choose_density(frame, length, grouped, context, without_rows(context), start=start)
     return dataclasses.replace(choice, summary=embedded.summary)  # type: ignore[arg-type]
 
 
@@ -242,6 +245,7 @@ def assemble(
         noise_weights=np.zeros(len(numbers)),
         row_modes=np.empty(0, MODE_DTYPE),
         row_log_density=np.empty(0, np.float32),
+        sampling=found.sampling.reordered(tree.order),
     )
 
 
@@ -254,7 +258,8 @@ def with_rows(
         if fitted.marks_noise
         else modes
     )
-    return dataclasses.replace(fitted, row_modes=kept, row_log_density=log_density)
+    fitted = dataclasses.replace(fitted, row_modes=kept, row_log_density=log_density)
+    return with_points(fitted, source)
 
 
 def with_noise_counted(

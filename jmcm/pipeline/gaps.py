@@ -16,6 +16,7 @@ from jmcm.hierarchy.losses import LossTable
 from jmcm.labels.gaps import Completed, Marginals
 from jmcm.labels.labeller import Labeller
 from jmcm.pipeline.fitting import fit_rows, with_noise_counted
+from jmcm.pipeline.keeping import with_points
 from jmcm.pipeline.settings import FitContext
 from jmcm.rows.gaps import Gaps, too_empty
 from jmcm.rows.hashing import hash_gappy_rows
@@ -87,6 +88,7 @@ def _relabelled(fitted: Fitted, gaps: Gaps, context: FitContext, recount: bool) 
     heights = np.where(same, fitted.row_log_density, located.log_density)
     kept = rows.kept(located.modes)
     fitted = dataclasses.replace(fitted, row_modes=kept, row_log_density=heights)
+    fitted = with_points(fitted, rows.source)
     if not recount:
         return fitted
     weights = rows.source.weights_of(slice(None))

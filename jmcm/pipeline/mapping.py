@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.sparse import coo_array, csr_array
+from jaxtyping import Int
+from scipy.sparse import coo_array, csr_array, triu
 
 from jmcm._types import PyTree, record
 from jmcm.coordinates.frame import Frame
@@ -52,20 +52,10 @@ class MixtureMap:
     neighbours: Members
     graph: ModeGraph
     component_modes: Int[np.ndarray, " l"]  # the mode that each centre climbs to
-    sharing: Int[np.ndarray, "2 pairs"]  # the modes that share rows
-    overlap: Float[np.ndarray, " pairs"]
-    observation_weights: Float[np.ndarray, " m"]
-    observation_weight: float
-    foreground: Float[np.ndarray, " m"]
+    sampling: Sampling
     climbed: bool
     refits: Refits
     kept: Int[np.ndarray, "cuts m"] | None = None  # nested partitions, for the top of the tree
-
-    @property
-    def sampling(self) -> Sampling:
-        overlap = coo_array((self.overlap, tuple(self.sharing)), (len(self.foreground),) * 2)
-        weights = self.observation_weights, self.observation_weight
-        return Sampling(overlap, *weights, self.foreground, shows_voids=not self.climbed)
 
     @property
     def shapes(self) -> Shapes:
@@ -135,10 +125,12 @@ def map_mixture(
     context: FitContext,
     evidence: Summary | None = None,
     report: Report = silent,
+    found: Surveyed | None = None,
 ) -> MixtureMap:
     """Find the modes from the centres, and the saddles from pairs of neighbouring components.
 
-    A grown mixture comes with the ``evidence`` that it was fitted on.
+    A grown mixture comes with the ``evidence`` that it was fitted on. If its graph was ``found``
+    earlier, only the rows that its modes share are sought.
     """
     papers, evidence, engine = context.settings.papers_mixture, evidence or summary, context.engine
     placed, count = PlacedMixture.of(mixture, engine, indexing=not papers), len(mixture.centres)
@@ -147,7 +139,7 @@ def map_mixture(
         scaled = dataclasses.replace(evidence, points=evidence.points / mixture.scales)
         fitter = Fitter(scaled, placed.local.periods, engine, padded_axes=evidence is summary)
         overlaps = fitter.overlaps(placed.local, shared)
-        found = (
+        found = found or (
             _as_the_paper_does(placed, summary, context) if papers else _surveyed(placed, context)
         )
         sharing = shared_rows(engine.fetch(overlaps), np.arange(count), evidence)
@@ -177,22 +169,19 @@ def map_of(
         return (sums + 1e-30 * if_empty) / (mass + 1e-30)
 
     membership = csr_array((np.sqrt(worth), (np.arange(len(owners)), owners)), (len(owners), count))
-    between = (membership.T @ overlap @ membership).tocoo()
-    return MixtureMap(
-        mixture=mixture,
-        neighbours=members,
-        graph=found.graph,
-        component_modes=owners,
-        sharing=np.stack(between.coords),
+    between = triu((membership.T @ overlap @ membership).tocoo(), 1, "coo")
+    sampling = Sampling(
+        pairs=np.stack(between.coords),
         overlap=between.data / (_CLIMBING_TOGETHER if evidence.climbed else 1),
         observation_weights=by_mode(
             np.minimum(each, evidence.heaviest_observation), evidence.observation_weight
         ),
         observation_weight=evidence.observation_weight,
         foreground=by_mode(worth, 1),
-        climbed=evidence.climbed,
-        refits=np.empty((count, 0, 1)),
+        shows_voids=not evidence.climbed,
     )
+    no_refits = np.empty((count, 0, 1))
+    return MixtureMap(mixture, members, found.graph, owners, sampling, evidence.climbed, no_refits)
 
 
 def tally_rows(

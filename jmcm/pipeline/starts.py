@@ -47,13 +47,15 @@ def other_starts(
         report(done / len(fits), "other starts")
         found = map_mixture(fit.mixture, fit.shared, search.summary, context)
         # Separation depends on the count of observations, so all the trees must count alike.
-        found = dataclasses.replace(found, observation_weight=first.found.observation_weight)
+        weight = first.found.sampling.observation_weight
+        alike = dataclasses.replace(found.sampling, observation_weight=weight)
+        found = dataclasses.replace(found, sampling=alike)
         starts.append(Start.of(fit, found, search.summary, context))
     return starts
 
 
 def _weights(start: Start, summary: Summary) -> np.ndarray:
-    return summary.weights * start.found.foreground[start.modes]
+    return summary.weights * start.found.sampling.foreground[start.modes]
 
 
 def _chosen_k(start: Start, summary: Summary, settings: Settings) -> int:

@@ -8,8 +8,6 @@ import jax
 import numpy as np
 import optax
 
-from jmcm.coordinates.constants import residues
-from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.density.local import LocalMixture
 from jmcm.density.placed import AnyMixture, PlacedMixture
@@ -22,13 +20,13 @@ from jmcm.labels.labeller import Labeller
 from jmcm.mixtures.growth.evidence import Evidence
 from jmcm.pipeline.anchors import pooled_embedding, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
-from jmcm.pipeline.exploration import Exploration, Grow, Grown
+from jmcm.pipeline.carrying import carried, with_earlier_rows
+from jmcm.pipeline.exploration import Exploration, Grown
 from jmcm.pipeline.fitting import (
     assemble,
     behind,
     density_of_anchors,
     merged_and_cut,
-    originals_of,
     summarise_in,
     with_noise_counted,
     with_rows,
@@ -36,50 +34,43 @@ from jmcm.pipeline.fitting import (
 from jmcm.pipeline.growing import examiner, grow_mixture, without_rows
 from jmcm.pipeline.mapping import map_mixture, tally_summary
 from jmcm.pipeline.settings import FitContext
+from jmcm.pipeline.unseen import RARE, beyond_chance, in_new_coordinates
 from jmcm.progress import Report
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.summary.importance import compress, pool
-from jmcm.summary.originals import Originals
+from jmcm.summary.parts import Parts
 from jmcm.summary.summary import Summary
 
 _Mixture = TypeVar("_Mixture", bound=AnyMixture)
 
 _GROWTH = 1.5  # of the weight seen, after which the mixture is chosen again
-_RARE = 0.01
 _SURPRISE = 2.0  # nats below the rarest rows so far
 
 
 def add_rows(
     fitted: Fitted,
+    earlier: Parts,
     source: Source,
     context: FitContext,
     optimizer: optax.GradientTransformation | None,
-) -> Fitted:
-    """Pool the batch with the summary of the earlier rows, and bring the model up to date."""
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise ValueError(
-            f"optimizer must be an optax optimiser, such as optax.adam(0.01), not {optimizer!r}."
-        )
+) -> tuple[Fitted, Parts]:
+    """Pool the batch with the earlier rows, and bring the density up to date.
+
+    The ``earlier`` points stand for those, with their modes. They come back in the new coordinates.
+    """
     if fitted.summary.climbed:
-        updated = _with_new_anchors(fitted, source, context)
+        updated, earlier = _with_new_anchors(fitted, earlier, source, context)
     else:
-        updated = _with_pooled_summary(fitted, source, context, optimizer)
-    return dataclasses.replace(updated, originals=_originals(fitted, updated, source, context))
-
-
-def _originals(
-    fitted: Fitted, updated: Fitted, source: Source, context: FitContext
-) -> Originals | None:
-    old, new = fitted.originals, originals_of(updated, source, context)
-    if old is None or new is None:
-        return None
-    both = Source(np.vstack([old.rows, new.rows]), np.append(old.weights, new.weights))
-    labeller = Labeller(updated, context.engine)
-    points = labeller.embedded(both)
-    modes = labeller.without_noise(points, labeller.basins(points))
-    alone = dataclasses.replace(context, hosts=Hosts())  # Each host has all of these rows.
-    return originals_of(dataclasses.replace(updated, row_modes=modes), both, alone)
+        found = in_new_coordinates(fitted, source, context)
+        updated = found or _with_pooled_summary(fitted, source, context, optimizer)
+        summary, labeller = updated.summary, Labeller(updated, context.engine)
+        every = Source(updated.frame.to_user(summary.points), summary.weights)
+        updated = _with_batch(updated, labeller.embedded(source), every, context)
+        points = carried(fitted, updated, earlier.points, context.engine)[1]
+        earlier = dataclasses.replace(earlier, points=points)
+    with context.timing("keeping"):
+        return with_earlier_rows(fitted, updated, source, context), earlier
 
 
 def _with_pooled_summary(
@@ -92,40 +83,55 @@ def _with_pooled_summary(
     with context.timing("summary"):
         source = Labeller(fitted, context.engine).embedded(source)
         sample = sample_rows(source, context)
-        _warn_if_unseen(fitted.frame, sample, source.eps)
         batch = summarise_in(fitted.frame, source, sample, context)
         pooled = pool(fitted.summary, batch)
         summary = compress(pooled, settings.summary_size, context.rng, context.engine)
     # Gradient steps move components but add none, so a new group needs a new search.
     due = summary.weights.sum() >= _GROWTH * fitted.weight_at_search
-    outgrown = len(summary.points) < len(pooled.points)
+    outgrown, local = (
+        len(summary.points) < len(pooled.points),
+        isinstance(fitted.mixture, LocalMixture),
+    )
     if outgrown and isinstance(fitted.mixture, LocalMixture) and not settings.papers_mixture:
         start = fitted.mixture
         if optimizer is not None:
             start = _refined(start, summary, context, optimizer)
         updated = _after_growing(fitted, start, source, sample, summary, pooled, context)
-    elif not (due or _surprises(fitted, batch, context)):
+    elif local != settings.papers_mixture and not (due or _surprises(fitted, batch, context)):
         updated = _after_refining(fitted, summary, context, optimizer)
     if updated is None:
-        updated = _chosen_again(fitted, summary, without_rows(context), context, may_turn=True)
-    updated = dataclasses.replace(updated, embedding=fitted.embedding, remoteness=fitted.remoteness)
-    every = Source(updated.frame.to_user(updated.summary.points), updated.summary.weights)
-    return _with_batch(updated, source, every, context)
+        choice = choose_density(
+            fitted.frame, fitted.working_length, summary, context, without_rows(context)
+        )
+        updated = _assembled(choice, fitted.working_length, context)
+    return dataclasses.replace(updated, embedding=fitted.embedding, remoteness=fitted.remoteness)
 
 
-def _with_new_anchors(fitted: Fitted, source: Source, context: FitContext) -> Fitted:
+def _with_new_anchors(
+    fitted: Fitted, earlier: Parts, source: Source, context: FitContext
+) -> tuple[Fitted, Parts]:
     """Fit the climb again, to the batch and the earlier anchors, so that a new group gets some."""
-    assert fitted.embedding is not None
+    old, length = fitted.embedding, fitted.working_length
+    assert old is not None and old.climb is not None
     with context.timing("summary"):
-        embedded = pooled_embedding(fitted.embedding, fitted.summary, source, context)
+        waiting = [] if fitted.waiting is None else [fitted.waiting.scores]
+        scores = np.vstack([old.climb.scores(len(fitted.summary.points)), *waiting])
+        sample = Sample(scores, earlier.weights, np.inf)
+        embedded, before, after = pooled_embedding(
+            old.reduction, sample, fitted.summary, source, context
+        )
     with context.timing("embedding"):
         points = embedded.embedding.apply(source, context.engine)
-    summary = embedded.summary
+    summary, kept = embedded.summary, earlier.weights[before]
     assert summary is not None
-    length = fitted.working_length
-    updated = _assembled(density_of_anchors(embedded, length, context), length, context)
+    earlier = Parts(
+        summary.points[after], kept * earlier.weights.sum() / kept.sum(), earlier.labels[before]
+    )
+    # With a seed in each old mode, the new borders lie nearer to the old ones.
+    seeds = LocalMixture.spheres(earlier.middles())
+    updated = _assembled(density_of_anchors(embedded, length, context, seeds), length, context)
     anchors = Source(summary.points, summary.weights, remoteness=embedded.anchors_remoteness)
-    return _with_batch(behind(embedded, updated, context), points, anchors, context)
+    return _with_batch(behind(embedded, updated, context), points, anchors, context), earlier
 
 
 def _with_batch(updated: Fitted, source: Source, every: Source, context: FitContext) -> Fitted:
@@ -138,14 +144,6 @@ def _with_batch(updated: Fitted, source: Source, every: Source, context: FitCont
             updated = with_noise_counted(updated, every, modes, kept, Hosts())
         located = labeller.locate(source)
         return with_rows(updated, source, located.modes, located.log_density, context)
-
-
-def _chosen_again(
-    fitted: Fitted, summary: Summary, grow: Grow, context: FitContext, may_turn: bool
-) -> Fitted:
-    length = fitted.working_length
-    choice = choose_density(fitted.frame, length, summary, context, grow, may_turn)
-    return _assembled(choice, length, context)
 
 
 def _assembled(choice: Choice, length: float, context: FitContext) -> Fitted:
@@ -176,13 +174,18 @@ def _after_growing(
         found = examine_batch(mixture, size)
         return Evidence(pool(fitted.summary, found.summary), found.complete)
 
-    def grow(search: Exploration, report: Report) -> Grown:
-        # A few early rows may have given a poor start, which the summary can now better.
-        early = fitted.weight_at_search < context.settings.summary_size * fitted.summary.row_weight
-        best = search.best.mixture.scaled().as_local()
-        return grow_mixture(best if early else start, examine, search.summary, context, report)
+    # A few early rows may have given a poor start, which the summary can now better.
+    early = fitted.weight_at_search < context.settings.summary_size * fitted.summary.row_weight
 
-    return _chosen_again(fitted, summary, grow, context, may_turn=False)
+    def grow(search: Exploration, report: Report) -> Grown:
+        return grow_mixture(
+            search.best.mixture.scaled().as_local(), examine, search.summary, context, report
+        )
+
+    length, given = fitted.working_length, None if early else start
+    return _assembled(
+        choose_density(fitted.frame, length, summary, context, grow, False, given), length, context
+    )
 
 
 def _after_refining(
@@ -191,18 +194,16 @@ def _after_refining(
     context: FitContext,
     optimizer: optax.GradientTransformation | None,
 ) -> Fitted | None:
-    """Move the components and keep k, or return None if that no longer gives the same verdict."""
+    """Move the components, or return None if they then have too few modes."""
     with context.timing("density"):
         mixture = _refined(fitted.mixture, summary, context, optimizer)
-    found = map_mixture(mixture, bool(fitted.path.shared[fitted.path.chosen][0]), summary, context)
+    found = map_mixture(mixture, fitted.shares_covariance, summary, context)
     choice = Choice(fitted.frame, summary, found, fitted.path)
     choice, table = context.hosts.agree((choice, tally_summary(found, summary, context)[0]))
     tree, support = merged_and_cut(choice, table, context)
-    structured = support.n_clusters[0] > 1
-    wanted = context.settings.n_clusters or fitted.support.n_clusters[0]
-    if tree.n_occupied < wanted or (not context.settings.n_clusters and structured != (wanted > 1)):
+    if tree.n_occupied < (context.settings.n_clusters or fitted.n_clusters):
         return None
-    updated = assemble(choice, fitted.working_length, tree, table, fitted.support, context)
+    updated = assemble(choice, fitted.working_length, tree, table, support, context)
     return dataclasses.replace(updated, weight_at_search=fitted.weight_at_search)
 
 
@@ -214,9 +215,8 @@ def _log_density(mixture: AnyMixture, summary: Summary, context: FitContext) -> 
 def _surprises(fitted: Fitted, batch: Summary, context: FitContext) -> bool:
     """Return whether the batch has more rows than chance where the density is almost nothing."""
     old, new = (_log_density(fitted.mixture, part, context) for part in (fitted.summary, batch))
-    floor = np.quantile(old, _RARE, weights=fitted.summary.weights, method="inverted_cdf")
-    unexplained = batch.weights[new < floor - _SURPRISE].sum()
-    return bool(unexplained > 3 * fitted.summary.row_weight + _RARE * batch.weights.sum())
+    floor = np.quantile(old, RARE, weights=fitted.summary.weights, method="inverted_cdf")
+    return beyond_chance(new < floor - _SURPRISE, batch.weights, fitted)
 
 
 def _refined(
@@ -254,17 +254,3 @@ def _refined(
             stacklevel=2,
         )
     return refined if gain > 0 else mixture
-
-
-def _warn_if_unseen(frame: Frame, sample: Sample, input_eps: float) -> None:
-    """Warn of columns that the first batch showed as constant, and that now vary."""
-    moved = np.abs(frame.warp.apply_on_host(sample.rows) - frame.offset).max(axis=0)
-    ignored = ~frame.backward.any(axis=0) & (moved > 1e-5 * np.abs(frame.warp.origin))
-    ignored &= ~residues(sample.rows, input_eps)
-    if ignored.any():
-        warnings.warn(
-            f"Columns {np.flatnonzero(ignored).tolist()} were constant in the first batch, so the "
-            "model ignores them. Start again with a first batch in which they vary.",
-            ClusteringWarning,
-            stacklevel=2,
-        )

@@ -23,7 +23,7 @@ def _described(
     with Engine.local(estimator.n_devices).working() as engine:
         dots = Dots.of(estimator, Labeller(estimator._state, engine), X, n_clusters)
     periods = estimator._state.periods
-    return dots, Profiles.of(dots.rows, dots.labels, dots.weights, dots.k, periods)
+    return dots, Profiles.of(dots.rows, dots.labels, dots.weights, max(dots.titles) + 1, periods)
 
 
 def _most_telling(profiles: Profiles) -> np.ndarray:
@@ -50,7 +50,8 @@ def heatmap(
     """
     ax, (dots, profiles) = axes_or_new(ax), _described(estimator, X, n_clusters)
     shown = np.sort(_most_telling(profiles)[:_MOST_COLUMNS])
-    medians, rows = profiles.medians[:, shown], dots.rows[:, shown]
+    clusters = sorted(dots.titles)
+    medians, rows = profiles.medians[clusters][:, shown], dots.rows[:, shown]
     rows = np.clip(rows, *np.quantile(rows, [0.01, 0.99], axis=0))
     scores = (medians - rows.mean(axis=0)) / np.where(
         np.ptp(rows, axis=0) > 0, rows.std(axis=0), np.inf
@@ -62,14 +63,14 @@ def heatmap(
         range(len(shown)), names, rotation=90 * (len(shown) > 3), parse_math=False, size=8
     )
     labelled = range(0, dots.k, -(-dots.k // _MOST_LABELLED_ROWS))
-    ax.set_yticks(labelled, map(str, labelled))
-    for cluster, label in zip(labelled, ax.get_yticklabels(), strict=True):
-        label.set(**badge(cluster) | ({"size": 5} if len(labelled) > 20 else {}))
+    ax.set_yticks(labelled, [dots.titles[clusters[row]] for row in labelled])
+    for row, label in zip(labelled, ax.get_yticklabels(), strict=True):
+        label.set(**badge(clusters[row]) | ({"size": 5} if len(labelled) > 20 else {}))
     if medians.size <= _MOST_WRITTEN_CELLS and len(shown) <= 10 and dots.k <= 20:
-        for cluster, column in np.argwhere(np.isfinite(medians)):
-            colour = "white" if abs(scores[cluster, column]) > 1.5 else "black"
-            text = f"{medians[cluster, column]:.3g}"
-            ax.text(column, cluster, text, ha="center", va="center", size=7, color=colour)
+        for row, column in np.argwhere(np.isfinite(medians)):
+            colour = "white" if abs(scores[row, column]) > 1.5 else "black"
+            text = f"{medians[row, column]:.3g}"
+            ax.text(column, row, text, ha="center", va="center", size=7, color=colour)
     everything = len(shown) == len(dots.names)
     ax.set_xlabel(
         "column" if everything else f"the {len(shown)} most telling of {len(dots.names):,} columns"

@@ -10,10 +10,20 @@ from scipy.cluster.hierarchy import leaves_list
 from jmcm.any_density.clustering import DensityClustering
 from jmcm.estimator import MCM
 from jmcm.hierarchy.tree import MergeTree
-from jmcm.plot._style import INK, axes_or_new, badge, cluster_colors, loss_axis, note, tree_and_cut
+from jmcm.plot._style import (
+    INK,
+    axes_or_new,
+    badge,
+    cluster_colors,
+    loss_axis,
+    note,
+    titles,
+    tree_and_cut,
+)
 
 _MOST_NAMED_MODES = 24
 _NUMBERS_PER_LINE, _LINES = 22, 4
+_LETTERS_PER_NUMBER = 3
 
 
 def _heights(
@@ -55,7 +65,8 @@ def dendrogram(
     """
     tree, k = tree_and_cut(clustering, n_clusters)
     heights, label = _heights(clustering, tree, height)
-    ax, linkage, clusters = axes_or_new(ax), tree.linkage(), tree.cut(k)
+    ax, linkage, named = axes_or_new(ax), tree.linkage(), titles(clustering, k)
+    clusters = np.array(list(named))[tree.cut(k)]
     n_modes = len(clusters)
     if n_modes == 1:
         ax.set(xlabel="mode", ylabel=label)
@@ -86,7 +97,7 @@ def dendrogram(
         ax.axhline(level, color=INK, linestyle="--", linewidth=1, label=f"cut at {k} clusters")
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     ax.set_xlim(-0.5 - 0.02 * n_modes, 1.02 * n_modes - 0.5)
-    _name_leaves(ax, leaves, clusters)
+    _name_leaves(ax, leaves, clusters, named)
     return ax
 
 
@@ -98,19 +109,21 @@ def _label_splits(ax: Axes, x: np.ndarray, y: np.ndarray, tree: MergeTree, k: in
             ax.annotate(f"P = {probability:.2f}", (x[split], y[split]), (0, 3), **style)
 
 
-def _name_leaves(ax: Axes, leaves: np.ndarray, clusters: np.ndarray) -> None:
-    """Put each cluster's number under its modes, on as many lines as keep the numbers apart."""
+def _name_leaves(ax: Axes, leaves: np.ndarray, clusters: np.ndarray, named: dict[int, str]) -> None:
+    """Put each cluster's title under its modes, on as many lines as keep the titles apart."""
     few = len(leaves) <= _MOST_NAMED_MODES
     ax.set_xticks(range(len(leaves) * few), leaves[: len(leaves) * few], size=8)
-    middles = np.bincount(clusters, np.argsort(leaves)) / np.bincount(clusters)
-    lines: list[list[float]] = [[] for _ in range(_LINES)]
-    for cluster, middle in enumerate(middles):
+    sums, counts = np.bincount(clusters, np.argsort(leaves)), np.bincount(clusters)
+    lines: list[list[tuple[float, float]]] = [[] for _ in range(_LINES)]
+    for cluster, title in named.items():
+        middle = sums[cluster] / counts[cluster]
+        reach = len(leaves) / _NUMBERS_PER_LINE * max(len(title) / _LETTERS_PER_NUMBER, 1) / 2
         for depth, line in enumerate(lines):
-            if np.all(np.abs(np.subtract(line, middle)) > len(leaves) / _NUMBERS_PER_LINE):
-                line.append(middle)
+            if all(abs(other - middle) > reach + theirs for other, theirs in line):
+                line.append((middle, reach))
                 offset, under = (0, -11 - 14 * (depth + few)), ("data", "axes fraction")
                 style: dict[str, Any] = {"ha": "center", "va": "center"} | badge(cluster)
-                ax.annotate(str(cluster), (middle, 0), offset, under, "offset points", **style)
+                ax.annotate(title, (middle, 0), offset, under, "offset points", **style)
                 break
     label = "mode, and its cluster" if few else f"cluster ({len(leaves)} modes)"
     ax.set_xlabel(label, labelpad=6 + 14 * sum(map(bool, lines)))

@@ -10,7 +10,7 @@ from jmcm.estimator import MCM
 from jmcm.io.frames import column_names
 from jmcm.labels.gaps import Completed
 from jmcm.labels.labeller import Labeller
-from jmcm.plot._style import GREY, badge, cluster_colors
+from jmcm.plot._style import GREY, badge, cluster_colors, titles
 from jmcm.rows.gaps import Gaps
 from jmcm.rows.source import Source
 
@@ -29,8 +29,12 @@ class Dots:
     framed: np.ndarray  # the same, or after an embedding their points
     weights: np.ndarray
     labels: np.ndarray
-    k: int
-    names: list[str]
+    titles: dict[int, str]  # of the clusters, by number
+    names: list[str]  # of the columns
+
+    @property
+    def k(self) -> int:
+        return len(self.titles)
 
     @classmethod
     def of(cls, estimator: MCM, labeller: Labeller, X: Any, n_clusters: int | None) -> "Dots":
@@ -51,7 +55,14 @@ class Dots:
             rows, framed = completed.in_users_columns.rows, completed.source
         labels = fitted.labels(labeller.without_noise(framed, labeller.basins(framed)), k)
         names = column_names(estimator._names(), n_columns)
-        return cls(rows, framed.rows, weights, np.where(weights > 0, labels, -1), k, names)
+        return cls(
+            rows,
+            framed.rows,
+            weights,
+            np.where(weights > 0, labels, -1),
+            titles(estimator, k),
+            names,
+        )
 
     def view(self, values: np.ndarray) -> tuple[float, float]:
         """Return limits that hold every cluster's middle, and every row that is no far outlier."""
@@ -76,7 +87,7 @@ class Dots:
             text = f"{np.sum(~inside):,} of {len(places):,} dots lie outside"
             ax.text(1, 0, text, transform=ax.transAxes, ha="right", va="bottom", size=7, color=GREY)
         taken = np.empty((0, 2))
-        for cluster in range(min(self.k, _MOST_NUMBERED)):
+        for cluster in list(self.titles)[:_MOST_NUMBERED]:
             own = places[inside & (self.labels == cluster)][:500] / spans
             if len(own):
                 crowding = np.exp(-np.sum((own[:, None] - taken) ** 2, axis=2) / 0.04**2).sum(
@@ -87,7 +98,9 @@ class Dots:
                 ]
                 taken = np.vstack([taken, best])
                 x, y = best * spans
-                ax.text(x, y, str(cluster), ha="center", va="center", zorder=6, **badge(cluster))
+                ax.text(
+                    x, y, self.titles[cluster], ha="center", va="center", zorder=6, **badge(cluster)
+                )
 
 
 def keep_circles_round(ax: Axes, limits: list[tuple[float, float]]) -> None:

@@ -88,7 +88,17 @@ def badge(cluster: int) -> dict:
     colour = cluster_colors(cluster)
     dark = colour[:3] @ [0.3, 0.6, 0.1] < 0.55
     box = {"boxstyle": "round,pad=0.2", "facecolor": colour, "edgecolor": "white", "linewidth": 0.6}
-    return {"color": "white" if dark else "black", "bbox": box, "size": 8, "weight": "bold"}
+    ink = "white" if dark else "black"
+    return {"color": ink, "bbox": box, "size": 8, "weight": "bold", "parse_math": False}
+
+
+def titles(clustering: MCM | DensityClustering, k: int) -> dict[int, str]:
+    """Return the number of each cluster of a cut, from the root down, and what to call it."""
+    if isinstance(clustering, DensityClustering):
+        return {number: str(number) for number in range(k)}
+    numbers, names = clustering._state.founded(k).tolist(), clustering._state.names(k)
+    words = [f"{number} {names.get(number, '')}".rstrip() for number in numbers]
+    return dict(zip(numbers, shortened(words), strict=True))
 
 
 def tree_and_cut(

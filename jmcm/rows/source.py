@@ -84,6 +84,10 @@ class Source:
         """Return a power of two within half of the greatest weight, so that dividing is exact."""
         return 1.0 if self.weights is None else 2.0 ** (math.frexp(self.weights.max())[1] - 1)
 
+    @property
+    def total_weight(self) -> float:
+        return float(len(self) if self.weights is None else self.weights.sum())
+
     def weights_of(self, where: slice | np.ndarray) -> Weights:
         if self.weights is not None:
             return self.weights[where]

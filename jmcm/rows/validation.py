@@ -93,6 +93,8 @@ _RULES: dict[str, _Rule] = {
     "compensate": (lambda v: v is None or _FLAG[0](v), "None, True or False"),
     "data_set": _OPTIONAL_COUNT,
     "n_rows": _COUNT,
+    "n_parts": (lambda v: _is_count(v, 2), "an integer of at least 2"),
+    "warm_start": _FLAG,
     "n_devices": _OPTIONAL_COUNT,
     "distributed": _FLAG,
     "progress": _FLAG,

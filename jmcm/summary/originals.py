@@ -20,6 +20,23 @@ def _chances(sizes: np.ndarray, room: int) -> Float[np.ndarray, " m"]:
     return np.minimum(shares.max() / np.maximum(sizes, 1), 1)
 
 
+def sample_of_each_mode(
+    modes: np.ndarray, n_modes: int, room: int, hosts: Hosts
+) -> tuple[Int[np.ndarray, " n"], Weights]:
+    """Choose about ``room`` of every host's rows. Return this host's, and the chance of each."""
+    parts = [slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(modes), _ROWS_AT_ONCE)]
+    counts = [np.bincount(modes[part].astype(int) + 1, None, n_modes + 1) for part in parts]
+    chances = np.roll(_chances(hosts.add(np.sum(counts, axis=0))[0], room), -1)
+    tickets = np.arange(min(len(modes), _ROWS_AT_ONCE)) * _GOLDEN % 1
+    index = np.concatenate(
+        [
+            part.start + np.flatnonzero(tickets[: len(modes[part])] < chances[modes[part]])
+            for part in parts
+        ]
+    )
+    return index, chances[modes[index]]
+
+
 @record
 class Originals:
     """Weighted rows in the user's columns, and the mode of each; -1 is noise."""
@@ -39,18 +56,9 @@ class Originals:
         hosts: Hosts,
     ) -> "Originals":
         """Take about ``most`` of every host's rows, or fewer if they are very wide."""
-        parts = [slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(modes), _ROWS_AT_ONCE)]
-        counts = [np.bincount(modes[part].astype(int) + 1, None, n_modes + 1) for part in parts]
         room = max(min(most, _MOST_VALUES // source.n_features), 1)
-        chances = np.roll(_chances(hosts.add(np.sum(counts, axis=0))[0], room), -1)
-        tickets = np.arange(_ROWS_AT_ONCE) * _GOLDEN % 1
-        index = np.concatenate(
-            [
-                part.start + np.flatnonzero(tickets[: len(modes[part])] < chances[modes[part]])
-                for part in parts
-            ]
-        )
-        weights = source.weights_of(index) / chances[modes[index]]
+        index, chances = sample_of_each_mode(modes, n_modes, room, hosts)
+        weights = source.weights_of(index) / chances
         rows = source.take(index, engine) if len(index) else np.empty((0, source.n_features))
         rows, *rest = hosts.concatenate(rows, weights, modes[index])
         with np.errstate(over="ignore"):

@@ -110,11 +110,14 @@ def seeds_of(
     rng: np.random.Generator,
     engine: Engine,
     enough: float = 0.0,
+    given: Points | None = None,
 ) -> Seeds:
     """Run ``choose_seeds`` on rows of the host."""
     (n, d), length = points.shape, row_capacity(len(points))
     padded = widened(pad(points, length), axis_capacity(d)), pad(weights / weights.sum(), length, 0)
-    arguments = engine.share((new_key(rng), *padded, count, enough))
+    first = np.empty((0, d)) if given is None else given[:count]
+    seeds = Seeds(widened(pad(first, capacity(count), 0), axis_capacity(d)), len(first), None)
+    arguments = engine.share((new_key(rng), *padded, count, enough, seeds))
     plan, effort = engine.plan(1, 1, 1), effort_for(engine.memory, count * length)
     found = engine.fetch(launch(choose_seeds, (capacity(count), plan), effort, *arguments))
     centres = found.centres[: found.count, :d].astype(float)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.optimize import linear_sum_assignment
 
 from jmcm._types import AnyArray, record
 from jmcm.coordinates.frame import Frame
@@ -17,6 +16,7 @@ from jmcm.density.candidate import N_REFITS, Candidate
 from jmcm.density.local import LocalMixture
 from jmcm.hierarchy.choice import choose_k
 from jmcm.hierarchy.losses import LossTable, truncation_levels
+from jmcm.hierarchy.numbering import heirs, related, shared_weights
 from jmcm.labels.basins import basins_of, certainty_for
 from jmcm.mixtures.graph import graph_of, shared_rows
 from jmcm.mixtures.sizes import sound_refits
@@ -131,11 +131,10 @@ def inherited_numbers(
     k: int,
     n_numbers: int,
 ) -> Int[np.ndarray, " k"]:
-    """Number k clusters so that the most weight keeps its number. New ones take the lowest free."""
-    known, shared = (old >= 0) & (old < n_numbers), np.zeros((k, n_numbers))
-    np.add.at(shared, (new[known], old[known]), weights[known])
-    numbers = linear_sum_assignment(shared, maximize=True)[1]
-    fresh = shared[np.arange(k), numbers] == 0
+    """Number k clusters as an update would. With no record, new ones take the lowest free."""
+    shared = shared_weights(new, old, weights, (k, n_numbers))
+    numbers = heirs(related(shared, shared.sum(axis=1), shared.sum(axis=0)))
+    fresh = numbers < 0
     numbers[fresh] = np.setdiff1d(np.arange(n_numbers), numbers[~fresh])[: fresh.sum()]
     return numbers
 

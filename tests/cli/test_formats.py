@@ -55,13 +55,19 @@ def cells():
     return anndata.AnnData(counts, obs, obsm={"X_pca": X}, uns={"note": "kept"})
 
 
-def test_anndata_in_python(cells):
+def test_anndata_in_python(cells, tmp_path):
     assert jmcm.cluster_anndata(cells, resolution=0.5).n_clusters_ == 1
     assert jmcm.cluster_anndata(cells).n_clusters_ == 2
     jmcm.cluster_anndata(cells, 2, use_rep="X", key_added="other")
     assert cells.obs["cluster"].cat.categories.tolist() == ["0", "1"]
     assert same_partition(cells.obs["cluster"], Y) and same_partition(
         cells.obs["other"], cells.obs["donor"]
+    )
+    assert cells.obsm["cluster_hierarchy"]["2"].equals(cells.obs["cluster"])
+    assert cells.uns["cluster_graph"][["cluster_a", "cluster_b"]].to_numpy().tolist() == [[0, 1]]
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    assert (
+        anndata.read_h5ad(tmp_path / "cells.h5ad").uns["cluster_graph"]["probability"].min() > 0.9
     )
     with pytest.raises(ValueError, match="no 'X_umap' in obsm, which has: X_pca"):
         jmcm.cluster_anndata(cells, use_rep="X_umap")

@@ -78,6 +78,13 @@ X[::3, 1] *= np.nan if host else 1
 est = jmcm.MCM(2, distributed=True, allow_missing=True).fit(X)
 found["gaps"] = est.summary()["size"].tolist(), est.modes_.sum(), same_partition(est.labels_, y)
 
+X, _ = two_blobs(host)
+est = jmcm.MCM(distributed=True, warm_start=True).fit(X)
+before = est.predict(X)
+est.partial_fit(two_blobs(2)[0][:100] + [0, 12 * host])
+found["update"] = [est.changes_["change"].tolist(), bool((est.predict(X) == before).all())]
+found["update"] += [est.fit(X).changes_["change"].tolist(), bool((est.labels_ == before).all())]
+
 for X, y in (data.faces(20, 20, 20), data.word_counts(800, 5000, 4)):
     own = np.flatnonzero((y % 2 == host) | (y == 1))
     est = jmcm.MCM(y.max(), distributed=True).fit(X[own])
@@ -159,6 +166,11 @@ def test_a_rare_group_adds_up_over_hosts(hosts):
 def test_gaps_on_one_host_give_every_host_one_model(hosts):
     first, second = (host["gaps"] for host in hosts)
     assert first == second and first[0] == [200, 200] and first[2]
+
+
+def test_a_group_that_one_host_brings_is_born_on_all(hosts):
+    expected = [["kept", "kept", "born"], True, ["kept", "kept", "ended"], True]
+    assert [host["update"] for host in hosts] == [expected] * 2
 
 
 def test_hosts_with_different_people_or_topics_end_with_one_embedding(hosts):

@@ -71,6 +71,32 @@ def test_an_older_model_keeps_its_cuts_at_every_resolution(name, ks, tmp_path):
     assert est.merge_table()["probability"].isna().all() and "probab" not in est.explain_k()
 
 
+def test_an_edited_and_updated_model_of_version_4_opens():
+    est = jmcm.load(SAVED / "version_4_edited.jmcm")
+    expected = json.loads((SAVED / "version_4_edited.json").read_text())
+    assert est.predict(expected["rows"]).tolist() == expected["predict"]
+    assert est.changes_[["cluster", "name", "change"]].to_numpy().tolist() == expected["changes"]
+    assert [rows.tolist() for rows in est.exemplars_] == expected["exemplars"]
+    assert est.summary()["size"].tolist() == expected["sizes"]
+
+
+@pytest.mark.parametrize(
+    "member, change, message",
+    [
+        ("roster/numbers", lambda a: np.minimum(a, 0), "two clusters have one number"),
+        ("roster/numbers", lambda a: a + 99, "out of range"),
+        ("roster/names", lambda a: np.zeros(len(a)), "holds float"),
+        ("changes/origins", lambda a: 0 * a + 2, "not there"),
+        ("densest/modes", lambda a: a - 1, "out of range"),
+        ("waiting/scores", lambda a: a[:, 1:], "disagrees"),
+    ],
+)
+def test_inconsistent_edits_are_refused(tmp_path, member, change, message):
+    (tmp_path / "model").write_bytes(rewritten(SAVED / "version_4_edited.jmcm", member, change))
+    with pytest.raises(ValueError, match=f"damaged.*{message}"):
+        jmcm.load(tmp_path / "model")
+
+
 def test_an_embedding_of_version_3_opens():
     est = jmcm.load(SAVED / "version_3_embedding.jmcm")
     expected = json.loads((SAVED / "version_3_embedding.json").read_text())

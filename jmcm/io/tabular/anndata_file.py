@@ -84,13 +84,22 @@ def read_h5ad(path: str, options: ReadOptions) -> Table:
     return Table(cells, options, header, measures=names[n_obs:], **known)
 
 
+def _as_names(column: pd.Series) -> pd.Categorical:
+    return pd.Categorical(
+        column.where(column != ""), pd.Index(sorted(set(column.dropna()) - {""}), object)
+    )
+
+
 def write_h5ad(source: str, added: pd.DataFrame, path: Path) -> None:
     """Copy ``source``, and add columns to its ``obs``. The first is the cluster."""
     import h5py
     from anndata.io import write_elem
 
     first, *rest = added.columns
-    columns = {first: as_categories(added[first])} | {n: added[n].to_numpy(float) for n in rest}
+    columns = {first: as_categories(added[first])}
+    for name in rest:
+        texts = added[name].dtype.kind == "O"
+        columns[name] = _as_names(added[name]) if texts else added[name].to_numpy(float)
     with h5py.File(source) as file:
         current = _is_current(file)
     if not current:

@@ -21,8 +21,8 @@ from jmcm.io.tabular.table import (
 )
 from jmcm.io.tabular.values import Values
 
-LABEL = "cluster"
-_ADDED = re.compile(r"(cluster|cluster_probability|outlier_score)(_\d+)?")
+LABEL, NAME = "cluster", "cluster_name"
+_ADDED = re.compile(r"(cluster|cluster_name|cluster_probability|outlier_score)(_\d+)?")
 _PEEKED_ROWS = 64
 _BY_ORDER = "There are no names to match, so the columns were matched by their order."
 _TOTAL = re.compile(r"\s*(grand )?(totals?|sum)\W*", re.IGNORECASE)

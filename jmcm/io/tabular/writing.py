@@ -15,6 +15,7 @@ import pandas as pd
 from jmcm.io.fcs.events import Channel
 from jmcm.io.fcs.writing import measured_events, write_fcs
 from jmcm.io.tabular.anndata_file import write_h5ad
+from jmcm.io.tabular.columns import NAME
 from jmcm.io.tabular.table import ReadOptions, Table, all_names, distinct_names, listed, warn
 from jmcm.io.tabular.values import Values
 from jmcm.io.tabular.wrapping import require
@@ -59,17 +60,20 @@ def check_fits(tables: Sequence[Table], path: Path | None) -> None:
         raise ValueError(f"A sheet holds at most {_MOST_SHEET_ROWS:,} rows. Write .csv instead.")
 
 
-def _with_inert_files(frame: pd.DataFrame) -> pd.DataFrame:
+def _with_inert_text(frame: pd.DataFrame) -> pd.DataFrame:
     """A spreadsheet would run the name =1+1.csv. As ./=1+1.csv it is text, and the same file."""
-    if "file" not in frame:
-        return frame
-    files = frame["file"].astype("category")
-    names = ["./" * name.startswith(_FORMULA) + name for name in files.cat.categories]
-    return frame.assign(file=files.cat.rename_categories(names))
+    for column, guard in (("file", "./"), (NAME, "'")):
+        if column in frame:
+            texts = frame[column].astype("category")
+            inert = {
+                text: guard * text.startswith(_FORMULA) + text for text in texts.cat.categories
+            }
+            frame = frame.assign(**{column: texts.map(inert)})
+    return frame
 
 
 def write_frame(frame: pd.DataFrame, path: Path) -> None:
-    frame = _with_inert_files(frame) if _ending(path) in _TEXT_ENDINGS else frame
+    frame = _with_inert_text(frame) if _ending(path) in _TEXT_ENDINGS else frame
     write_tables([Table(frame, ReadOptions())], (), frame[[]], path)
 
 
@@ -78,7 +82,8 @@ def write_tables(
 ) -> None:
     """Write the tables in turn, with the ``added`` columns. No path is standard output."""
     first, own, ending = tables[0], all_names(tables), _ending(path)
-    added = _with_inert_files(added) if ending in _TEXT_ENDINGS else added
+    added = _with_inert_text(added) if ending in _TEXT_ENDINGS else added
+    added = added.drop(columns=NAME, errors="ignore") if ending == ".fcs" else added
     names = distinct_names([*own, *added])[len(own) :]
     for wanted, name in zip(added, names, strict=True):
         if name != wanted:

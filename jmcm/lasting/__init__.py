@@ -1,0 +1,1 @@
+"""Clusters that last: updates that keep their numbers, and edits."""

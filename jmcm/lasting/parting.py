@@ -1,0 +1,176 @@
+"""Fitting some modes more finely, so that given parts of them have modes of their own."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+from jaxtyping import Int
+from scipy.sparse import coo_array
+
+from jmcm.core.em import prior_rows
+from jmcm.density.local import LocalMixture, joined
+from jmcm.device.hosts import Hosts
+from jmcm.exceptions import ClusteringWarning
+from jmcm.fitted import Fitted, Unedited
+from jmcm.hierarchy.numbering import shared_weights
+from jmcm.hierarchy.standing import commonest
+from jmcm.labels.basins import MODE_DTYPE
+from jmcm.labels.labeller import Labeller
+from jmcm.periodic import wrapped
+from jmcm.pipeline.candidates import Choice
+from jmcm.pipeline.carrying import carried_densest, stand_ins
+from jmcm.pipeline.fitting import assemble, merged_and_cut, with_noise_counted
+from jmcm.pipeline.mapping import map_mixture, tally_summary
+from jmcm.pipeline.settings import FitContext
+from jmcm.rows.lookup import looked_up
+from jmcm.rows.source import Source
+from jmcm.summary.parts import Parts
+
+_SHARPNESS = 1, 4, 16, 64, 1024  # precisions that are tried in turn, in units of a part's offset
+_AS_THEY_WERE = (
+    *("embedding", "remoteness", "noise_threshold", "weight_at_search"),
+    *("row_points", "row_weights", "n_earlier_rows", "waiting"),
+)
+
+
+def _working_mixture(fitted: Fitted) -> LocalMixture:
+    local, scales = fitted.mixture.scaled().as_local().take(slice(None)), fitted.mixture.scales
+    return dataclasses.replace(
+        local, centres=local.centres * scales, whiteners=local.whiteners / scales
+    )
+
+
+def _pieces(parent: LocalMixture, own: Parts, narrowing: np.ndarray, prior: float) -> LocalMixture:
+    """Return a component for each part of one, with ``narrowing`` added to its precision."""
+    if not len(own.labels):
+        return parent
+    means, sizes = own.means(parent.centres[0], parent.periods)
+    codes = np.unique(own.labels, return_inverse=True)[1]
+    gaps = wrapped(own.points - parent.centres[0], parent.periods) - means[codes]
+    scatters = np.array([gaps.T * (own.weights * (codes == c)) @ gaps for c in range(len(sizes))])
+    covariances = (scatters + prior * parent.covariances) / (sizes + prior)[:, None, None]
+    roots = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariances) + narrowing))
+    log_weights = parent.log_weights + np.log(sizes / sizes.sum())
+    return LocalMixture(
+        parent.centres + means, log_weights, np.tril(np.linalg.inv(roots)), parent.periods
+    )
+
+
+def _cut_up(mode: LocalMixture, own: Parts, sharpness: float, prior: float) -> list[LocalMixture]:
+    """Part each component of a mode, and narrow the pieces along the lines between the parts."""
+    means, _ = own.means(mode.centres[0], mode.periods)
+    offsets = means - means.mean(axis=0)
+    lines = offsets / np.maximum(np.sum(offsets**2, axis=1, keepdims=True), 1e-12)
+    narrowing = sharpness * lines.T @ lines / len(lines)
+    log_peaks, joints = np.asarray(mode.gaussians().log_peaks), []
+    for centre, whitener, log_peak in zip(mode.centres, mode.whiteners, log_peaks, strict=True):
+        gaps = wrapped(own.points - centre, mode.periods) @ whitener.T
+        joints.append(log_peak - np.sum(gaps**2, axis=1) / 2)
+    owners = np.argmax(joints, axis=0)
+    return [
+        _pieces(mode.take([c]), own.take(owners == c), narrowing, prior) for c in range(len(joints))
+    ]
+
+
+def _finer(
+    fitted: Fitted, parts: Parts, homes: np.ndarray, wanted: np.ndarray, sharpness: float
+) -> tuple[LocalMixture, Int[np.ndarray, " l"]]:
+    """Return the new mixture, and the mode that each of its components came from."""
+    mixture, modes = _working_mixture(fitted), fitted.component_modes
+    prior = prior_rows(fitted.summary.n_features) * fitted.summary.row_weight
+    whole = np.ones(len(modes), bool)
+    pieces, sources = [], []
+    for mode in np.unique(homes[np.isin(parts.labels, wanted)]):
+        own = parts.take(homes == mode)
+        if np.ptp(own.labels) and np.any(modes == mode):
+            whole &= modes != mode
+            pieces.append(joined(_cut_up(mixture.take(modes == mode), own, sharpness, prior)))
+            sources.append(np.full(len(pieces[-1].centres), mode))
+    return joined([mixture.take(whole), *pieces]), np.concatenate([modes[whole], *sources])
+
+
+def _mapped(old: Fitted, mixture: LocalMixture, sources: np.ndarray, context: FitContext) -> Fitted:
+    """Return the model of a finer mixture, in which each row has the heir of its old mode."""
+    found = map_mixture(mixture, old.shares_covariance, old.summary, context)
+    if old.holds_every_row:
+        rows = Source(old.row_points, old.row_weights)
+        points, weights = rows.rows, rows.weights_of(slice(None))
+    else:
+        points, weights = stand_ins(old, context.engine)
+    counted = dataclasses.replace(old.summary, points=points, weights=weights)
+    choice = Choice(old.frame, old.summary, found, old.path)
+    table = tally_summary(found, counted, context)[0]
+    tree, support = merged_and_cut(choice, table, context)
+    new = assemble(choice, old.working_length, tree, table, support, context)
+    shape, shift = (len(old.graph.modes), len(new.graph.modes)), np.log(old.mixture.scales).sum()
+    shared = shared_weights(sources, new.component_modes, np.exp(mixture.log_weights), shape)
+    heirs, parents = np.maximum(commonest(shared)[0], 0), commonest(shared.T)[0]
+    return dataclasses.replace(
+        new,
+        **{name: getattr(old, name) for name in _AS_THEY_WERE},
+        row_modes=looked_up(np.append(heirs, -1).astype(MODE_DTYPE), old.row_modes),
+        row_log_density=old.row_log_density - np.float32(shift),
+        noise_weights=np.bincount(heirs, old.noise_weights, shape[1]),
+        unedited=Unedited(old.fitted_peaks()[parents] - shift, old.converged and new.converged),
+    )
+
+
+def _relabelled(old: Fitted, new: Fitted, context: FitContext) -> Fitted:
+    """Label again all the rows that the model has kept."""
+    labeller = Labeller(new, context.engine)
+    if (kept := old.originals) is not None:
+        modes = labeller.basins(labeller.embedded(Source(kept.rows)))
+        kept = dataclasses.replace(kept, modes=np.where(kept.modes < 0, kept.modes, modes))
+    new = dataclasses.replace(
+        new, originals=kept, densest=carried_densest(old, new, context.engine)
+    )
+    if new.row_points is None:
+        warnings.warn(
+            "The model does not hold its training rows, so labels_ cannot follow the finer fit. "
+            "It gives those of a mode that was parted to its largest part. Call predict on them.",
+            ClusteringWarning,
+            stacklevel=2,
+        )
+        return new
+    rows = Source(new.frame.to_user(new.row_points.astype(float)), new.row_weights)
+    located = labeller.locate(rows)
+    # The points cannot show a row that is remote from them, or that had too few values.
+    unknowable = (old.remoteness is not None) | (rows.weights_of(slice(None)) == 0)
+    modes = labeller.without_noise(rows, located.modes)
+    modes = np.where(unknowable & (old.row_modes < 0), MODE_DTYPE(-1), modes)
+    new = dataclasses.replace(new, row_modes=modes, row_log_density=located.log_density)
+    if not old.holds_every_row:
+        return new
+    return with_noise_counted(new, rows, located.modes, modes, Hosts())
+
+
+def lacking_modes(parts: Parts, modes: np.ndarray, shared: coo_array) -> Int[np.ndarray, " p"]:
+    """Return the parts that lie mostly in modes of others."""
+    at_home = commonest(shared)[0][modes] == parts.labels
+    sizes, kept = (np.bincount(parts.labels, parts.weights * w) for w in (1, at_home))
+    return np.flatnonzero(2 * kept < sizes)
+
+
+def shares_of(fitted: Fitted, parts: Parts, context: FitContext) -> tuple[np.ndarray, coo_array]:
+    """Return the mode of each point, and the weight of each mode in each part."""
+    modes = Labeller(fitted, context.engine).locate_points(parts.points).modes
+    shape = len(fitted.graph.modes), parts.labels.max(initial=0) + 1
+    return modes, shared_weights(modes, parts.labels, parts.weights, shape)
+
+
+def parted(fitted: Fitted, parts: Parts, wanted: np.ndarray, context: FitContext) -> Fitted | None:
+    """Return a model in which the ``wanted`` parts have modes, or None if none was found.
+
+    Its clusters are yet to be chosen and numbered. Only the modes that hold those parts change.
+    """
+    # The paper's components share one covariance, which no piece of one can.
+    settings = dataclasses.replace(
+        context.settings, covariance="auto", bandwidth="auto", n_clusters=None
+    )
+    context = dataclasses.replace(context, settings=settings, hosts=Hosts())
+    homes = shares_of(fitted, parts, context)[0]
+    for sharpness in _SHARPNESS:
+        finer = _mapped(fitted, *_finer(fitted, parts, homes, wanted, sharpness), context)
+        if not np.isin(wanted, lacking_modes(parts, *shares_of(finer, parts, context))).any():
+            return _relabelled(fitted, finer, context)
+    return None

@@ -1,0 +1,53 @@
+"""How the clusters lie: side by side, and one within another."""
+
+import numpy as np
+from scipy.special import expit
+
+from jmcm.fitted import Fitted
+from jmcm.hierarchy.judge import Judge
+from jmcm.hierarchy.merge import merge_down_to
+from jmcm.hierarchy.rule import calibrated
+from jmcm.lasting.regrouping import forest_of, shapes_of, with_sampling
+from jmcm.pipeline.settings import FitContext
+
+_MOST_COARSER = 2
+
+
+def levels(fitted: Fitted) -> list[int]:
+    """Return the model's k, the finest that holds up, and the best supported of the coarser.
+
+    If none of those is, it takes the cut near √k after which separation falls most.
+    """
+    k, supported = (
+        int(fitted.n_clusters),
+        np.minimum(fitted.support.n_clusters, fitted.tree.n_occupied),
+    )
+    coarser = supported[(supported > 1) & (supported < k)][:_MOST_COARSER].tolist()
+    near = np.arange(max(int(k**0.5 / 2), 2), min(int(2 * k**0.5), k // 2) + 1)
+    if not coarser and len(near):
+        drops = -np.diff(np.log(np.maximum(fitted.tree.levels(), 1)))
+        coarser = [int(near[drops[near - 2].argmax()])]
+    return sorted({*coarser, k, max(int(supported.max()), k)})
+
+
+def neighbours(
+    fitted: Fitted, n_clusters: int | None, context: FitContext
+) -> dict[str, np.ndarray]:
+    """Describe each pair of clusters that a saddle joins, at the highest such saddle."""
+    numbers, fitted = fitted.founded(n_clusters), with_sampling(fitted, context)
+    forest, k = forest_of(fitted), len(numbers)
+    judge = Judge(forest, shapes_of(fitted), calibrated())
+    merge_down_to(k, fitted.tree, forest, judge)
+    saddles = forest.highest(np.flatnonzero(np.not_equal(*forest.sides[: len(forest.level)].T)))
+    shared = forest.overlaps_across(saddles)
+    first, second = np.sort(numbers[forest.sides[saddles]], axis=1).T
+    probability = expit(judge.log_odds(saddles, shared)) if len(saddles) else np.empty(0)
+    facts = {
+        "cluster_a": first,
+        "cluster_b": second,
+        "saddle": saddles,
+        "log_density": fitted.framed_graph().saddle_log_density[saddles],
+        "shared_rows": shared,
+        "probability": probability,
+    }
+    return {name: values[np.lexsort((second, first))] for name, values in facts.items()}
