@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Int
+from scipy.special import gammainc
 
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.numbering import shared_weights
@@ -22,6 +23,7 @@ from jmcm.pipeline.settings import FitContext
 from jmcm.summary.parts import Parts
 
 _MOST_LISTED = 12
+_STRAY = 1e-4  # the share of a Gaussian that lies further out
 
 
 def _existing(fitted: Fitted, cluster: Any) -> int:
@@ -78,22 +80,28 @@ def _finer(
     from sklearn.cluster import KMeans  # slow to import
 
     points, weights = stand_ins(fitted, context.engine)
-    labels = groups[Labeller(fitted, context.engine).locate_points(points).modes]
-    own = points[labels == group]
-    if len(np.unique(own, axis=0)) < n_parts:
+    located = Labeller(fitted, context.engine).locate_points(points)
+    # Strays would make a part of their own, with no mode.
+    depths = fitted.graph.mode_log_density[located.modes] - located.log_density
+    usual = gammainc(points.shape[1] / 2, np.maximum(depths, 0)) < 1 - _STRAY
+    parts = Parts(points, weights, groups[located.modes]).take(
+        usual | (groups[located.modes] != group)
+    )
+    own = parts.take(inside := parts.labels == group)
+    if len(np.unique(own.points, axis=0)) < n_parts:
         return None
     k_means = KMeans(n_parts, n_init=4, random_state=int(context.rng.integers(1 << 31)))
-    gaps = wrapped(own - fitted.graph.modes[group] * fitted.mixture.scales, fitted.frame.periods)
+    gaps = wrapped(
+        own.points - fitted.graph.modes[group] * fitted.mixture.scales, fitted.frame.periods
+    )
     wanted = np.append(group, len(groups) + np.arange(n_parts - 1))
-    labels[labels == group] = wanted[
-        k_means.fit(gaps, sample_weight=weights[labels == group]).labels_
-    ]
-    parts = Parts(points, weights, labels)
-    if (finer := parted(fitted, parts, wanted, context)) is None:
+    parts.labels[inside] = wanted[k_means.fit(gaps, sample_weight=own.weights).labels_]
+    finer = parted(fitted, parts, wanted, context)
+    groups = np.where(finer.mode_sizes > 0, commonest(shares_of(finer, parts, context)[1])[0], -1)
+    if not np.isin(np.unique(parts.labels), groups).all():
         return None
-    groups = commonest(shares_of(finer, parts, context)[1])[0]
     roster = dataclasses.replace(fitted.numbering, numbers=np.full(len(groups), -1))
-    groups = with_rest_merged(finer.tree, np.where(finer.mode_sizes > 0, groups, -1))
+    groups = with_rest_merged(finer.tree, groups)
     return dataclasses.replace(finer, roster=roster), groups
 
 

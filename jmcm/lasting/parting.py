@@ -2,10 +2,14 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
+from scipy.linalg import orth
 from scipy.sparse import coo_array
+from scipy.spatial.distance import pdist
+from scipy.special import logsumexp, softmax
 
 from jmcm.core.em import prior_rows
 from jmcm.density.local import LocalMixture, joined
@@ -26,7 +30,7 @@ from jmcm.rows.lookup import looked_up
 from jmcm.rows.source import Source
 from jmcm.summary.parts import Parts
 
-_SHARPNESS = 1, 4, 16, 64, 1024  # precisions that are tried in turn, in units of a part's offset
+_APART = 3.5, 5, 8  # deviations between the parts, tried in turn
 _AS_THEY_WERE = (
     *("embedding", "remoteness", "noise_threshold", "weight_at_search"),
     *("row_points", "row_weights", "n_earlier_rows", "waiting"),
@@ -40,40 +44,34 @@ def _working_mixture(fitted: Fitted) -> LocalMixture:
     )
 
 
-def _pieces(parent: LocalMixture, own: Parts, narrowing: np.ndarray, prior: float) -> LocalMixture:
-    """Return a component for each part of one, with ``narrowing`` added to its precision."""
-    if not len(own.labels):
-        return parent
-    means, sizes = own.means(parent.centres[0], parent.periods)
-    codes = np.unique(own.labels, return_inverse=True)[1]
-    gaps = wrapped(own.points - parent.centres[0], parent.periods) - means[codes]
-    scatters = np.array([gaps.T * (own.weights * (codes == c)) @ gaps for c in range(len(sizes))])
-    covariances = (scatters + prior * parent.covariances) / (sizes + prior)[:, None, None]
-    roots = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariances) + narrowing))
-    log_weights = parent.log_weights + np.log(sizes / sizes.sum())
-    return LocalMixture(
-        parent.centres + means, log_weights, np.tril(np.linalg.inv(roots)), parent.periods
+def _cut_up(mode: LocalMixture, own: Parts, apart: float, prior: float) -> LocalMixture:
+    """Give each part of a mode a component, so narrow that the nearest two are that far ``apart``.
+
+    They have one shape, so their borders are flat. The old components stay, faintly, or the outer
+    rows would be lost to other clusters.
+    """
+    origin, periods, shares = mode.centres[0], mode.periods, softmax(mode.log_weights)
+    means, sizes = own.means(origin, periods)
+    spread = wrapped(mode.centres - origin, periods)
+    spread -= shares @ spread
+    whole = np.tensordot(shares, mode.covariances, 1) + spread.T * shares @ spread
+    gaps = (
+        wrapped(own.points - origin, periods) - means[np.unique(own.labels, return_inverse=True)[1]]
     )
-
-
-def _cut_up(mode: LocalMixture, own: Parts, sharpness: float, prior: float) -> list[LocalMixture]:
-    """Part each component of a mode, and narrow the pieces along the lines between the parts."""
-    means, _ = own.means(mode.centres[0], mode.periods)
-    offsets = means - means.mean(axis=0)
-    lines = offsets / np.maximum(np.sum(offsets**2, axis=1, keepdims=True), 1e-12)
-    narrowing = sharpness * lines.T @ lines / len(lines)
-    log_peaks, joints = np.asarray(mode.gaussians().log_peaks), []
-    for centre, whitener, log_peak in zip(mode.centres, mode.whiteners, log_peaks, strict=True):
-        gaps = wrapped(own.points - centre, mode.periods) @ whitener.T
-        joints.append(log_peak - np.sum(gaps**2, axis=1) / 2)
-    owners = np.argmax(joints, axis=0)
-    return [
-        _pieces(mode.take([c]), own.take(owners == c), narrowing, prior) for c in range(len(joints))
-    ]
+    root = np.linalg.cholesky((gaps.T * own.weights @ gaps + prior * whole) / (sizes.sum() + prior))
+    offsets = np.linalg.solve(root, (means - means[0]).T)
+    across = root @ orth(offsets)
+    narrowing = np.clip(pdist(offsets.T).min() / apart, 0.01, 1) ** 2
+    covariance = root @ root.T - (1 - narrowing) * across @ across.T
+    whiteners = np.tile(np.tril(np.linalg.inv(np.linalg.cholesky(covariance))), (len(sizes), 1, 1))
+    faint = -(apart**2) / 4
+    log_weights = logsumexp(mode.log_weights) + np.log(-np.expm1(faint) * sizes / sizes.sum())
+    old = dataclasses.replace(mode, log_weights=mode.log_weights + faint)
+    return joined([old, LocalMixture(origin + means, log_weights, whiteners, periods)])
 
 
 def _finer(
-    fitted: Fitted, parts: Parts, homes: np.ndarray, wanted: np.ndarray, sharpness: float
+    fitted: Fitted, parts: Parts, homes: np.ndarray, wanted: np.ndarray, apart: float
 ) -> tuple[LocalMixture, Int[np.ndarray, " l"]]:
     """Return the new mixture, and the mode that each of its components came from."""
     mixture, modes = _working_mixture(fitted), fitted.component_modes
@@ -84,7 +82,7 @@ def _finer(
         own = parts.take(homes == mode)
         if np.ptp(own.labels) and np.any(modes == mode):
             whole &= modes != mode
-            pieces.append(joined(_cut_up(mixture.take(modes == mode), own, sharpness, prior)))
+            pieces.append(_cut_up(mixture.take(modes == mode), own, apart, prior))
             sources.append(np.full(len(pieces[-1].centres), mode))
     return joined([mixture.take(whole), *pieces]), np.concatenate([modes[whole], *sources])
 
@@ -145,10 +143,10 @@ def _relabelled(old: Fitted, new: Fitted, context: FitContext) -> Fitted:
 
 
 def lacking_modes(parts: Parts, modes: np.ndarray, shared: coo_array) -> Int[np.ndarray, " p"]:
-    """Return the parts that lie mostly in modes of others."""
+    """Return the parts of which over a third lies in modes of others."""
     at_home = commonest(shared)[0][modes] == parts.labels
     sizes, kept = (np.bincount(parts.labels, parts.weights * w) for w in (1, at_home))
-    return np.flatnonzero(2 * kept < sizes)
+    return np.flatnonzero(3 * kept < 2 * sizes)
 
 
 def shares_of(fitted: Fitted, parts: Parts, context: FitContext) -> tuple[np.ndarray, coo_array]:
@@ -158,19 +156,22 @@ def shares_of(fitted: Fitted, parts: Parts, context: FitContext) -> tuple[np.nda
     return modes, shared_weights(modes, parts.labels, parts.weights, shape)
 
 
-def parted(fitted: Fitted, parts: Parts, wanted: np.ndarray, context: FitContext) -> Fitted | None:
-    """Return a model in which the ``wanted`` parts have modes, or None if none was found.
+def parted(fitted: Fitted, parts: Parts, wanted: np.ndarray, context: FitContext) -> Fitted:
+    """Return a model in which the ``wanted`` parts have modes, or as many of them as can.
 
     Its clusters are yet to be chosen and numbered. Only the modes that hold those parts change.
     """
     # The paper's components share one covariance, which no piece of one can.
-    settings = dataclasses.replace(
-        context.settings, covariance="auto", bandwidth="auto", n_clusters=None
+    local: dict[str, Any] = {"covariance": "auto", "bandwidth": "auto", "n_clusters": None}
+    context = dataclasses.replace(
+        context, settings=dataclasses.replace(context.settings, **local), hosts=Hosts()
     )
-    context = dataclasses.replace(context, settings=settings, hosts=Hosts())
-    homes = shares_of(fitted, parts, context)[0]
-    for sharpness in _SHARPNESS:
-        finer = _mapped(fitted, *_finer(fitted, parts, homes, wanted, sharpness), context)
-        if not np.isin(wanted, lacking_modes(parts, *shares_of(finer, parts, context))).any():
-            return _relabelled(fitted, finer, context)
-    return None
+    homes, tried = shares_of(fitted, parts, context)[0], []
+    for apart in _APART:
+        finer = _mapped(fitted, *_finer(fitted, parts, homes, wanted, apart), context)
+        tried.append(
+            (np.isin(wanted, lacking_modes(parts, *shares_of(finer, parts, context))).sum(), finer)
+        )
+        if not tried[-1][0]:
+            break
+    return _relabelled(fitted, min(tried, key=lambda each: each[0])[1], context)

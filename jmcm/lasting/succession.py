@@ -88,15 +88,20 @@ def _with_edited_modes(
     modes, shared = shares_of(new, earlier, context)
     if not len(lost := np.intersect1d(lacking_modes(earlier, modes, shared), _edited(old))):
         return new, shared
-    if (finer := parted(new, earlier, lost, context)) is not None:
-        return finer, shares_of(finer, earlier, context)[1]
-    warnings.warn(
-        f"The edited clusters {lost.tolist()} no longer have modes of their own, so they may have "
-        "joined others. See changes_.",
-        ClusteringWarning,
-        stacklevel=2,
-    )
-    return new, shared
+    finer = parted(new, earlier, lost, context)
+    return finer, shares_of(finer, earlier, context)[1]
+
+
+def _warn_of_lost_edits(old: Fitted, new: Fitted) -> None:
+    assert new.changes is not None
+    absorbed = np.setdiff1d(new.changes.origins[1], new.founded(None))
+    if len(lost := np.intersect1d(absorbed, _edited(old))):
+        warnings.warn(
+            f"The edited clusters {lost.tolist()} can no longer be told from their neighbours, "
+            "and have joined them. See changes_.",
+            ClusteringWarning,
+            stacklevel=2,
+        )
 
 
 def succeeding(old: Fitted, new: Fitted, earlier: Parts, context: FitContext) -> Fitted:
@@ -118,7 +123,8 @@ def succeeding(old: Fitted, new: Fitted, earlier: Parts, context: FitContext) ->
         new.tree is not tree or chosen != new.support.n_clusters[0]
     ):
         new = dataclasses.replace(new, support=choose_k(new.tree, np.empty(0), standing=chosen))
-    return with_changes(old, new, shared)
+    _warn_of_lost_edits(old, new := with_changes(old, new, shared))
+    return new
 
 
 def with_changes(old: Fitted, new: Fitted, shared: coo_array) -> Fitted:

@@ -63,7 +63,7 @@ def _densest(old: Fitted, new: Fitted, batch: Source, engine: Engine) -> Densest
     if not (fields := [dataclasses.astuple(part) for part in parts if part is not None]):
         return None
     positions, places, modes, heights = map(np.concatenate, zip(*fields, strict=True))
-    best = best_of_each_mode(modes, heights)
+    best = best_of_each_mode(new, modes, heights)
     return Densest(positions[best], places[best], modes[best], heights[best])
 
 

@@ -16,7 +16,7 @@ from jmcm.summary.originals import Originals, sample_of_each_mode
 
 _MOST_VALUES = 1 << 22
 _MOST_RANKED = 1 << 15
-_EACH_MODE = 10  # rows
+_EACH_MODE, _ROOM = 10, 2048  # rows
 
 
 def with_points(fitted: Fitted, source: Source) -> Fitted:
@@ -37,9 +37,13 @@ def originals_of(fitted: Fitted, source: Source, context: FitContext) -> Origina
     return Originals.of(source, fitted.row_modes, *counts, context.engine, context.hosts)
 
 
-def best_of_each_mode(modes: np.ndarray, log_density: np.ndarray) -> Int[np.ndarray, " e"]:
+def best_of_each_mode(
+    fitted: Fitted, modes: np.ndarray, log_density: np.ndarray
+) -> Int[np.ndarray, " e"]:
+    """Keep more than the peaks, for modes that split later, unless each row would have to climb."""
+    room = 0 if fitted.summary.climbed else _ROOM // len(fitted.graph.modes)
     rows = densest_first(modes, log_density)
-    return rows[ranks_in(modes[rows]) < _EACH_MODE]
+    return rows[ranks_in(modes[rows]) < max(_EACH_MODE, room)]
 
 
 def _places(
@@ -56,7 +60,7 @@ def densest_of(fitted: Fitted, source: Source, engine: Engine) -> Densest | None
     """Return the best of this host's training rows; of very many, the best of a sample."""
     modes, heights = fitted.row_modes, fitted.row_log_density
     index = sample_of_each_mode(modes, len(fitted.graph.modes), _MOST_RANKED, Hosts())[0]
-    index = index[best_of_each_mode(modes[index], heights[index])]
+    index = index[best_of_each_mode(fitted, modes[index], heights[index])]
     if not len(index):
         return None
     if fitted.row_points is not None and not fitted.summary.climbed:
