@@ -98,23 +98,14 @@ class Reduction:
         basis, variances = self.basis[:, :count].copy(), self.variances[:count]
         return dataclasses.replace(self, basis=basis, variances=variances)
 
-    @property
-    def unit(self) -> float:
-        """The length of 1 in the scores; a direction has none of its own."""
-        return 1.0 if self.by_direction else float(self.length)
-
-    def in_units_of(self, other: "Reduction") -> "Reduction":
-        ratio = self.unit / other.unit
-        mean, variances = self.mean * ratio, self.variances * ratio**2
-        return dataclasses.replace(self, length=other.length, mean=mean, variances=variances)
-
     def pooled_with(self, other: "Reduction", share: float) -> "Reduction":
         """Return the axes of the rows of both, of which ``other`` has that share."""
-        gap = other.mean - self.mean
+        ratio = 1.0 if self.by_direction else other.length / self.length
+        gap = ratio * other.mean - self.mean
         roots = np.column_stack(
             [
                 self.basis * np.sqrt((1 - share) * self.variances),
-                other.basis * np.sqrt(share * other.variances),
+                other.basis * np.sqrt(share * other.variances) * ratio,
                 gap * np.sqrt(share * (1 - share)),
             ]
         )

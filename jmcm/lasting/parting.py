@@ -16,7 +16,7 @@ from jmcm.density.local import LocalMixture, joined
 from jmcm.device.hosts import Hosts
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted, Unedited
-from jmcm.hierarchy.numbering import shared_weights
+from jmcm.hierarchy.numbering import RELATED, shared_weights
 from jmcm.hierarchy.standing import commonest
 from jmcm.labels.basins import MODE_DTYPE
 from jmcm.labels.labeller import Labeller
@@ -77,9 +77,13 @@ def _finer(
     mixture, modes = _working_mixture(fitted), fitted.component_modes
     prior = prior_rows(fitted.summary.n_features) * fitted.summary.row_weight
     whole = np.ones(len(modes), bool)
-    pieces, sources = [], []
+    pieces, sources, totals = [], [], np.bincount(parts.labels, parts.weights)
     for mode in np.unique(homes[np.isin(parts.labels, wanted)]):
-        own = parts.take(homes == mode)
+        here = np.bincount(parts.labels, parts.weights * (homes == mode))
+        # A few strays of another part would get a component, and make all the others narrow.
+        own = parts.take(
+            (homes == mode) & (here >= RELATED * np.minimum(here.max(), totals))[parts.labels]
+        )
         if np.ptp(own.labels) and np.any(modes == mode):
             whole &= modes != mode
             pieces.append(_cut_up(mixture.take(modes == mode), own, apart, prior))
@@ -138,7 +142,11 @@ def _relabelled(old: Fitted, new: Fitted, context: FitContext) -> Fitted:
     modes = np.where(unknowable & (old.row_modes < 0), MODE_DTYPE(-1), modes)
     new = dataclasses.replace(new, row_modes=modes, row_log_density=located.log_density)
     if not old.holds_every_row:
-        return new
+        if old.remoteness is not None:
+            return new
+        rows = Source(new.frame.to_user(new.summary.points), new.summary.weights)
+        located = labeller.locate(rows)
+        modes = labeller.without_noise(rows, located.modes)
     return with_noise_counted(new, rows, located.modes, modes, Hosts())
 
 

@@ -9,12 +9,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from jmcm._types import Weights
 from jmcm.coordinates.chance import Chance
 from jmcm.coordinates.choice import AUTO_DIMENSIONS, axes_to_keep
 from jmcm.coordinates.climb import BLUR, Climbed, fit_climb
 from jmcm.coordinates.copies import with_copies_pooled
 from jmcm.coordinates.embedding import Embedding, scores_of
-from jmcm.coordinates.reduction import Matrix, Reduction, fit_reduction
+from jmcm.coordinates.reduction import Matrix, Reduction, Scores, fit_reduction
 from jmcm.coordinates.remoteness import Remoteness
 from jmcm.exceptions import ClusteringWarning
 from jmcm.pipeline.settings import FitContext
@@ -100,14 +101,19 @@ def reduce_rows(
     by_direction: bool,
     context: FitContext,
     columns: Callable[[Matrix], np.ndarray | None],
+    earlier: tuple[Reduction, float] | None = None,
 ) -> Reduced:
     """Fit principal axes to the ``columns`` that are used, given some rows.
 
+    They are pooled with any ``earlier`` axes, which come with the weight of their rows.
     Rows that are too wide to make dense come without a ``sample``.
     """
 
     def fitted_to(rows: Matrix, weights: np.ndarray) -> Reduction:
-        return hosts.agree(fit_reduction(rows, weights, by_direction, context.rng, columns(rows)))
+        found = fit_reduction(rows, weights, by_direction, context.rng, columns(rows))
+        if earlier is not None:
+            found = earlier[0].pooled_with(found, total / (total + earlier[1]))
+        return hosts.agree(found)
 
     hosts = context.hosts
     n_rows, total = hosts.add(np.array([len(source), source.total_weight]))[0]
@@ -197,38 +203,54 @@ def _embedded(reduced: Reduced, found: Climbed) -> Embedded:
     return Embedded(embedding, remoteness, summary, found.remoteness, lone)
 
 
-def pooled_scores(
-    old: Reduction, earlier: Sample, row_weight: float, source: Source, context: FitContext
-) -> tuple[Reduced, np.ndarray]:
-    """Return the axes of a batch and of the rows before it, for which ``earlier`` scores stand.
+Rescore = Callable[[Reduction], Scores]
+"""Returns the scores, on any axes, of some rows that stand for the earlier batches."""
 
-    The new sample starts with some of those, whose former positions come second.
+
+def pooled_scores(
+    old: Reduction,
+    rescore: Rescore,
+    their_weights: Weights,
+    row_weight: float,
+    source: Source,
+    context: FitContext,
+) -> tuple[Reduced, np.ndarray]:
+    """Return the axes of a batch and of the rows before it.
+
+    The new sample starts with some of those rows, whose former positions come second.
     """
     sample = None if source.is_wide_sparse else sample_rows(source, context)
-    batch = reduce_rows(source, sample, bool(old.by_direction), context, lambda _: old.used)
-    total = batch.total_weight + earlier.weights.sum()
-    latest = batch.reduction.in_units_of(old)
-    reduction = context.hosts.agree(old.pooled_with(latest, batch.total_weight / total))
-    parts = (earlier.rows, old), (batch.sample.rows * batch.reduction.unit / old.unit, latest)
-    scores = np.vstack([reduction.rescored(*part) for part in parts])
+    earlier = old, their_weights.sum()
+    batch = reduce_rows(
+        source, sample, bool(old.by_direction), context, lambda _: old.used, earlier
+    )
+    reduction, total = batch.reduction, batch.total_weight + their_weights.sum()
+    scores = np.vstack([rescore(reduction), batch.sample.rows])
     # Priority sampling, so that each anchor stands for about as many rows as any other.
-    weights = np.append(earlier.weights, batch.weights)
-    size = max(_anchors_for(total / row_weight, context), len(earlier.rows))
+    weights = np.append(their_weights, batch.weights)
+    size = max(_anchors_for(total / row_weight, context), len(their_weights))
     priorities = weights / context.rng.uniform(size=len(weights))
     least = np.sort(priorities)[-size - 1] if len(weights) > size else 0
     kept = priorities > least
     pooled = Sample(scores[kept], np.maximum(weights[kept], least), 1 / least if least else np.inf)
-    return Reduced(reduction, pooled, total), np.flatnonzero(kept[: len(earlier.rows)])
+    return Reduced(reduction, pooled, total), np.flatnonzero(kept[: len(their_weights)])
 
 
 def pooled_embedding(
-    old: Reduction, earlier: Sample, summary: Summary, source: Source, context: FitContext
+    old: Reduction,
+    rescore: Rescore,
+    their_weights: Weights,
+    summary: Summary,
+    source: Source,
+    context: FitContext,
 ) -> tuple[Embedded, np.ndarray, np.ndarray]:
-    """Return the climb of a batch and the rows before it, for which ``earlier`` scores stand.
+    """Return the climb of a batch and the rows before it.
 
-    Then come the positions of those that are now anchors, before and after.
+    Then come the positions of the earlier rows that are now anchors, before and after.
     """
-    reduced, before = pooled_scores(old, earlier, summary.row_weight, source, context)
+    reduced, before = pooled_scores(
+        old, rescore, their_weights, summary.row_weight, source, context
+    )
     pooled, chance, places = _anchors(reduced.sample, context, lenient=False)
     climbed = fit_climb(pooled.rows, chance, summary.n_features, context.engine)
     _warn_of_missed_groups(climbed, pooled)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import optax
 
+from jmcm._types import Weights
 from jmcm.coordinates.projection import Projector
 from jmcm.density.local import LocalMixture
 from jmcm.density.placed import AnyMixture, PlacedMixture
@@ -18,7 +19,7 @@ from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.labels.labeller import Labeller
 from jmcm.mixtures.growth.evidence import Evidence
-from jmcm.pipeline.anchors import pooled_embedding, sample_rows
+from jmcm.pipeline.anchors import Rescore, pooled_embedding, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
 from jmcm.pipeline.carrying import carried, with_earlier_rows
 from jmcm.pipeline.exploration import Exploration, Grown
@@ -36,6 +37,7 @@ from jmcm.pipeline.mapping import map_mixture, tally_summary
 from jmcm.pipeline.settings import FitContext
 from jmcm.pipeline.unseen import RARE, beyond_chance, in_new_coordinates
 from jmcm.progress import Report
+from jmcm.rows.hashing import distinct_keys, hash_rows
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.summary.importance import compress, pool
@@ -107,28 +109,50 @@ def _with_pooled_summary(
     return dataclasses.replace(updated, embedding=fitted.embedding, remoteness=fitted.remoteness)
 
 
+def _earlier_anchors(fitted: Fitted, earlier: Parts) -> tuple[Rescore, Weights, np.ndarray]:
+    """Return their scores, weights and modes; from the rows if the model still has them all.
+
+    Old scores lack what new axes show.
+    """
+    kept, old = fitted.originals, fitted.embedding
+    assert old is not None and old.climb is not None
+    if (
+        kept is None
+        or not np.isclose(kept.weights.sum(), earlier.weights.sum())
+        or len(kept.rows) < len(earlier.weights)
+    ):
+        waiting = [] if fitted.waiting is None else [fitted.waiting.scores]
+        scores = np.vstack([old.climb.scores(len(fitted.summary.points)), *waiting])
+        return lambda axes: axes.rescored(scores, old.reduction), earlier.weights, earlier.labels
+    weighty = np.flatnonzero(kept.weights)
+    first, codes = distinct_keys(hash_rows(kept.rows[weighty]))
+    rows, weights = kept.rows[weighty[first]], np.bincount(codes, kept.weights[weighty])
+    return lambda axes: axes.on_host(rows), weights, kept.modes[weighty[first]]
+
+
 def _with_new_anchors(
     fitted: Fitted, earlier: Parts, source: Source, context: FitContext
 ) -> tuple[Fitted, Parts]:
     """Fit the climb again, to the batch and the earlier anchors, so that a new group gets some."""
-    old, length = fitted.embedding, fitted.working_length
-    assert old is not None and old.climb is not None
+    assert fitted.embedding is not None
+    old, length = fitted.embedding.reduction, fitted.working_length
     with context.timing("summary"):
-        waiting = [] if fitted.waiting is None else [fitted.waiting.scores]
-        scores = np.vstack([old.climb.scores(len(fitted.summary.points)), *waiting])
-        sample = Sample(scores, earlier.weights, np.inf)
+        rescore, weights, modes = _earlier_anchors(fitted, earlier)
         embedded, before, after = pooled_embedding(
-            old.reduction, sample, fitted.summary, source, context
+            old, rescore, weights, fitted.summary, source, context
         )
     with context.timing("embedding"):
         points = embedded.embedding.apply(source, context.engine)
-    summary, kept = embedded.summary, earlier.weights[before]
+    summary = embedded.summary
     assert summary is not None
     earlier = Parts(
-        summary.points[after], kept * earlier.weights.sum() / kept.sum(), earlier.labels[before]
+        summary.points[after],
+        weights[before] * weights.sum() / weights[before].sum(),
+        modes[before],
     )
+    earlier = earlier.take(earlier.labels >= 0)
     # With a seed in each old mode, the new borders lie nearer to the old ones.
-    seeds = LocalMixture.spheres(earlier.middles())
+    seeds = LocalMixture.spheres(earlier.middles()) if len(earlier.labels) else None
     updated = _assembled(density_of_anchors(embedded, length, context, seeds), length, context)
     anchors = Source(summary.points, summary.weights, remoteness=embedded.anchors_remoteness)
     return _with_batch(behind(embedded, updated, context), points, anchors, context), earlier

@@ -14,7 +14,6 @@ from jmcm.pipeline.anchors import linear_embedding, pooled_scores, sample_rows
 from jmcm.pipeline.carrying import scores_at
 from jmcm.pipeline.fitting import fit_in_coordinates, fit_on_axes
 from jmcm.pipeline.settings import FitContext
-from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 
 RARE = 0.01
@@ -71,8 +70,9 @@ def _with_new_axes(fitted: Fitted, source: Source, context: FitContext) -> Fitte
     """
     assert fitted.embedding is not None
     old, summary = fitted.embedding.reduction, fitted.summary
-    earlier = Sample(scores_at(fitted, summary.points), summary.weights, np.inf)
-    reduced = pooled_scores(old, earlier, summary.row_weight, source, context)[0]
+    scores = scores_at(fitted, summary.points)
+    earlier = old, lambda axes: axes.rescored(scores, old), summary.weights, summary.row_weight
+    reduced = pooled_scores(*earlier, source, context)[0]
     unseen = 1 - np.sum((old.basis.T @ reduced.reduction.basis) ** 2, axis=0)
     if not context.hosts.agree(
         np.max(unseen * reduced.reduction.variances) > 2 * old.variances[-1]
