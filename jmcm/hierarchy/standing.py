@@ -1,7 +1,7 @@
 """Leaning towards the clusters that stand, so that a near tie does not flicker."""
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.sparse import coo_array
 
 from jmcm._types import Weights
@@ -11,7 +11,6 @@ from jmcm.hierarchy.rule import calibrated
 
 _LEAN = 2.0  # in log-odds
 _LEAN_AFTER_GROWTH = 0.5  # against a split, since more rows often show a real one
-_FIRM = 100  # times those, for the clusters that the user made
 
 
 def commonest(shared: coo_array) -> tuple[Int[np.ndarray, " m"], Weights]:
@@ -35,20 +34,18 @@ class Loyal(Judge):
         shapes: Shapes,
         shared: coo_array,
         expected: Weights,
-        edited: Bool[np.ndarray, " numbers"],
         grown: bool,
     ) -> None:
         super().__init__(forest, shapes, calibrated())
         self.together = _LEAN_AFTER_GROWTH if grown else _LEAN
         self.label, self.held = commonest(shared)
-        self.known, self.expected, self.edited = shared.sum(axis=1), expected.copy(), edited
+        self.known, self.expected = shared.sum(axis=1), expected.copy()
 
     def lean(self, links: np.ndarray) -> Float[np.ndarray, " e"]:
         sides = self.forest.sides[links].T
         old, labels = 2 * self.known[sides] > self.expected[sides], self.label[sides]
         lean = np.where(old.all(axis=0) & (labels[0] == labels[1]), -self.together, _LEAN)
-        firm = old.all(axis=0) & self.edited[labels].any(axis=0)
-        return lean * old.any(axis=0) * np.where(firm, _FIRM, 1)
+        return lean * old.any(axis=0)
 
     def absorb(self, child: int, parent: int, level: float) -> None:
         if self.label[child] == self.label[parent]:

@@ -115,7 +115,10 @@ def split(fitted: Fitted, cluster: Any, n_parts: int, context: FitContext) -> Fi
     if lacking := n_parts - 1 - len(below):
         largest = np.bincount(groups, fitted.mode_sizes * (before == cluster)).argmax()
         if (found := _finer(fitted, groups, int(largest), 1 + lacking, context)) is None:
-            raise ValueError(f"Cluster {cluster} has too few distinct rows for {n_parts} parts.")
+            raise ValueError(
+                f"Cluster {cluster} cannot be split into {n_parts} parts: it has too few distinct "
+                "rows for each to have a mode of its own. Ask for fewer."
+            )
         new, groups = found
         before = np.append(before, np.full(lacking, cluster))[groups]
     new, order = regrouped(new, groups, context)

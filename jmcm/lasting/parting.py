@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 from scipy.linalg import orth
 from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import pdist
 from scipy.special import logsumexp, softmax
 
@@ -20,6 +21,7 @@ from jmcm.hierarchy.numbering import RELATED, shared_weights
 from jmcm.hierarchy.standing import commonest
 from jmcm.labels.basins import MODE_DTYPE
 from jmcm.labels.labeller import Labeller
+from jmcm.lasting.regrouping import with_sampling
 from jmcm.periodic import wrapped
 from jmcm.pipeline.candidates import Choice
 from jmcm.pipeline.carrying import carried_densest, stand_ins
@@ -31,6 +33,7 @@ from jmcm.rows.source import Source
 from jmcm.summary.parts import Parts
 
 _APART = 3.5, 5, 8  # deviations between the parts, tried in turn
+_OVERLAP = 0.15  # of the smaller mode
 _AS_THEY_WERE = (
     *("embedding", "remoteness", "noise_threshold", "weight_at_search"),
     *("row_points", "row_weights", "n_earlier_rows", "waiting"),
@@ -70,24 +73,38 @@ def _cut_up(mode: LocalMixture, own: Parts, apart: float, prior: float) -> Local
     return joined([old, LocalMixture(origin + means, log_weights, whiteners, periods)])
 
 
+def _units(fitted: Fitted, targets: np.ndarray) -> Int[np.ndarray, " m"]:
+    """Pool the ``targets`` with the modes that they overlap, which a narrow part could swallow."""
+    assert fitted.sampling is not None
+    pairs, sizes = fitted.sampling.pairs, fitted.mode_sizes
+    close = fitted.sampling.overlap > _OVERLAP * sizes[pairs].min(axis=0)
+    pairs = pairs[:, close & np.isin(pairs, targets).any(axis=0)]
+    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(sizes),) * 2)
+    return connected_components(links, directed=False)[1]
+
+
 def _finer(
     fitted: Fitted, parts: Parts, homes: np.ndarray, wanted: np.ndarray, apart: float
 ) -> tuple[LocalMixture, Int[np.ndarray, " l"]]:
     """Return the new mixture, and the mode that each of its components came from."""
     mixture, modes = _working_mixture(fitted), fitted.component_modes
     prior = prior_rows(fitted.summary.n_features) * fitted.summary.row_weight
-    whole = np.ones(len(modes), bool)
-    pieces, sources, totals = [], [], np.bincount(parts.labels, parts.weights)
-    for mode in np.unique(homes[np.isin(parts.labels, wanted)]):
-        here = np.bincount(parts.labels, parts.weights * (homes == mode))
+    totals, whole = np.bincount(parts.labels, parts.weights), np.ones(len(modes), bool)
+    targets = np.unique(homes[np.isin(parts.labels, wanted)])
+    units, pieces, sources = _units(fitted, targets), [], []
+    for unit in np.unique(units[targets]):
+        inside, components = units[homes] == unit, units[modes] == unit
+        here = np.bincount(parts.labels, parts.weights * inside)
         # A few strays of another part would get a component, and make all the others narrow.
-        own = parts.take(
-            (homes == mode) & (here >= RELATED * np.minimum(here.max(), totals))[parts.labels]
-        )
-        if np.ptp(own.labels) and np.any(modes == mode):
-            whole &= modes != mode
-            pieces.append(_cut_up(mixture.take(modes == mode), own, apart, prior))
-            sources.append(np.full(len(pieces[-1].centres), mode))
+        inside &= (here >= RELATED * np.minimum(here.max(), totals))[parts.labels]
+        own = parts.take(inside)
+        if np.ptp(own.labels) and components.any():
+            whole &= ~components
+            pieces.append(_cut_up(mixture.take(components), own, apart, prior))
+            usual = [
+                np.bincount(homes[inside][own.labels == p]).argmax() for p in np.unique(own.labels)
+            ]
+            sources += [modes[components], np.array(usual)]
     return joined([mixture.take(whole), *pieces]), np.concatenate([modes[whole], *sources])
 
 
@@ -174,6 +191,7 @@ def parted(fitted: Fitted, parts: Parts, wanted: np.ndarray, context: FitContext
     context = dataclasses.replace(
         context, settings=dataclasses.replace(context.settings, **local), hosts=Hosts()
     )
+    fitted = with_sampling(fitted, context)
     homes, tried = shares_of(fitted, parts, context)[0], []
     for apart in _APART:
         finer = _mapped(fitted, *_finer(fitted, parts, homes, wanted, apart), context)

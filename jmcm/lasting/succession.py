@@ -46,7 +46,7 @@ def _relations(old: Fitted, new: Fitted, clusters: np.ndarray, shared: coo_array
 def _leaning_tree(old: Fitted, new: Fitted, shared: coo_array, context: FitContext) -> MergeTree:
     forest, least = forest_of(new), least_size(new, context)
     grown = new.weight_at_search > (1 + NOTABLY_MORE) * old.weight_at_search
-    judge = Loyal(forest, shapes_of(new), shared, _expected(old, new), old.numbering.edited, grown)
+    judge = Loyal(forest, shapes_of(new), shared, _expected(old, new), grown)
     merges = (by_loss if context.settings.merge_order == "loss" else by_separation)(
         forest, least, judge
     )
@@ -70,10 +70,8 @@ def _groups(
     """Return the cluster of each new mode; and the likeliest k, if the settings overrule it."""
     settings, tree = context.settings, _leaning_tree(old, new, shared, context)
     likeliest, edited = likeliest_k(tree), len(_edited(old)) > 0
-    if settings.n_clusters is None:
-        k = at_resolution(tree, likeliest, settings.resolution)
-    else:
-        k = int(old.n_clusters) if edited else settings.n_clusters
+    k = at_resolution(tree, likeliest, settings.resolution)
+    k = k if edited else settings.n_clusters or k
     clusters = tree.cut(min(k, tree.n_occupied))
     groups = _with_edits_kept(old, new, clusters, shared) if edited else clusters
     return groups, None if k == likeliest else likeliest
@@ -109,6 +107,9 @@ def succeeding(old: Fitted, new: Fitted, earlier: Parts, context: FitContext) ->
 
     The ``earlier`` points are in the new coordinates, with their old numbers and weights.
     """
+    if context.settings.n_clusters and len(_edited(old)):
+        # The edits overrule that number, so every cluster of its cut stands in for it.
+        old = dataclasses.replace(old, roster=old.numbering.marked(old.founded(None)))
     new, shared = _with_edited_modes(old, new, earlier, context)
     with context.timing("merging"):
         groups, likeliest = context.hosts.agree(_groups(old, new, shared, context))

@@ -49,7 +49,7 @@ def carried(
 
 
 def carried_densest(old: Fitted, new: Fitted, engine: Engine) -> Densest | None:
-    if old.densest is None or new.mixture is old.mixture:
+    if old.densest is None or new.graph is old.graph:
         return old.densest
     places, points = carried(old, new, old.densest.places, engine)
     located = Labeller(new, engine).locate_points(points)
@@ -75,7 +75,7 @@ def _originals(old: Fitted, new: Fitted, batch: Source, context: FitContext) -> 
         np.vstack([earlier.rows, latest.rows]), np.append(earlier.weights, latest.weights)
     )
     modes = earlier.modes
-    if new.mixture is not old.mixture:
+    if new.graph is not old.graph:
         labeller = Labeller(new, context.engine)
         points = labeller.embedded(Source(earlier.rows))
         modes = labeller.without_noise(points, labeller.basins(points))

@@ -87,6 +87,24 @@ def test_one_mode_is_split_by_a_finer_fit_which_updates_keep(n_parts, settings, 
     assert np.mean((now == after)[(Y == 0) & (now >= 0) & (after >= 0)]) > 0.85
 
 
+def test_a_finer_fit_does_not_swallow_a_neighbour_that_it_overlaps():
+    rows, _ = groups([[0, 0], [2.6, 0]], [280, 220], seed=2)
+    est = jmcm.MCM(2).fit(rows)
+    before = est.labels_
+    after = est.split(0, 4).labels_
+    assert est.n_clusters_ == 5 and np.mean(after[before == 1] == 1) > 0.85
+
+
+@pytest.mark.parametrize("k", [None, 5])
+def test_a_merge_of_far_clusters_outlasts_one_more_row_and_takes_none_between(k):
+    est = jmcm.MCM(k).fit(X)
+    before = est.merge([number(est, 0), number(est, 3)]).labels_
+    for seen in (1, 250):
+        est.partial_fit(MORE[seen > 1 : seen])
+        np.testing.assert_array_equal(est.predict(X), before)
+        assert_all_agree(est, np.vstack([X, MORE[:seen]]), len(X) + (seen > 1))
+
+
 def test_a_finer_fit_without_the_rows_says_that_labels_cannot_follow(monkeypatch):
     monkeypatch.setattr(keeping, "_MOST_VALUES", 400)
     est = jmcm.MCM().fit(X)
@@ -119,7 +137,7 @@ def test_an_edit_leaves_the_noise_as_it_was():
         (lambda est: est.split(-1), "no cluster -1"),
         (lambda est: est.split(True), "no cluster True"),
         (lambda est: est.split(0, 1), "'n_parts' parameter"),
-        (lambda est: est.split(0, 500), "too few distinct rows"),
+        (lambda est: est.split(0, 500), "cannot be split into 500 parts"),
         (lambda est: est.merge([0, 7]), "no cluster 7"),
         (lambda est: est.merge([1, 1]), "two clusters or more"),
         (lambda est: est.merge(1), "two clusters or more"),

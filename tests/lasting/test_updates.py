@@ -152,6 +152,13 @@ def test_known_topics_are_counted_and_a_new_one_adds_up_over_batches(topics, tmp
     assert (np.concatenate(est.exemplars_) < first).mean() > 0.7
 
 
+def test_loners_are_still_noise_after_a_new_climb():
+    X, y = data.topics(12, 80)
+    est = jmcm.MCM(noise_threshold="auto").fit(X[::2]).partial_fit(X[1::2])
+    noise = est.predict(X) < 0
+    assert noise[y == 0].mean() > 0.8 and noise[y > 0].mean() < 0.02
+
+
 def test_edits_of_topics_outlast_a_new_climb(topics):
     X, y = topics
     est = jmcm.MCM().fit(early := X[y < 12])
