@@ -21,7 +21,6 @@ from jmcm.hierarchy.numbering import RELATED, shared_weights
 from jmcm.hierarchy.standing import commonest
 from jmcm.labels.basins import MODE_DTYPE
 from jmcm.labels.labeller import Labeller
-from jmcm.lasting.regrouping import with_sampling
 from jmcm.periodic import wrapped
 from jmcm.pipeline.candidates import Choice
 from jmcm.pipeline.carrying import carried_densest, stand_ins
@@ -32,8 +31,7 @@ from jmcm.rows.lookup import looked_up
 from jmcm.rows.source import Source
 from jmcm.summary.parts import Parts
 
-_APART = 3.5, 5, 8  # deviations between the parts, tried in turn
-_OVERLAP = 0.15  # of the smaller mode
+_APART = 3.5, 4, 5, 8  # deviations between the parts, tried in turn
 _AS_THEY_WERE = (
     *("embedding", "remoteness", "noise_threshold", "weight_at_search"),
     *("row_points", "row_weights", "n_earlier_rows", "waiting"),
@@ -73,26 +71,26 @@ def _cut_up(mode: LocalMixture, own: Parts, apart: float, prior: float) -> Local
     return joined([old, LocalMixture(origin + means, log_weights, whiteners, periods)])
 
 
-def _units(fitted: Fitted, targets: np.ndarray) -> Int[np.ndarray, " m"]:
-    """Pool the ``targets`` with the modes that they overlap, which a narrow part could swallow."""
-    assert fitted.sampling is not None
-    pairs, sizes = fitted.sampling.pairs, fitted.mode_sizes
-    close = fitted.sampling.overlap > _OVERLAP * sizes[pairs].min(axis=0)
-    pairs = pairs[:, close & np.isin(pairs, targets).any(axis=0)]
-    links = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(sizes),) * 2)
-    return connected_components(links, directed=False)[1]
+def _units(links: np.ndarray, n_modes: int) -> Int[np.ndarray, " m"]:
+    """Number the sets of modes that ``links`` join, with -1 for a mode that has no link."""
+    graph = coo_array((np.ones(links.shape[1]), tuple(links)), (n_modes, n_modes))
+    return np.where(
+        np.isin(np.arange(n_modes), links), connected_components(graph, directed=False)[1], -1
+    )
 
 
 def _finer(
-    fitted: Fitted, parts: Parts, homes: np.ndarray, wanted: np.ndarray, apart: float
+    fitted: Fitted, parts: Parts, homes: np.ndarray, units: np.ndarray, apart: float
 ) -> tuple[LocalMixture, Int[np.ndarray, " l"]]:
-    """Return the new mixture, and the mode that each of its components came from."""
+    """Cut up each of the ``units`` of modes, where -1 is none.
+
+    Return the new mixture, and the mode that each of its components came from.
+    """
     mixture, modes = _working_mixture(fitted), fitted.component_modes
     prior = prior_rows(fitted.summary.n_features) * fitted.summary.row_weight
     totals, whole = np.bincount(parts.labels, parts.weights), np.ones(len(modes), bool)
-    targets = np.unique(homes[np.isin(parts.labels, wanted)])
-    units, pieces, sources = _units(fitted, targets), [], []
-    for unit in np.unique(units[targets]):
+    pieces, sources = [], []
+    for unit in np.unique(units[units >= 0]):
         inside, components = units[homes] == unit, units[modes] == unit
         here = np.bincount(parts.labels, parts.weights * inside)
         # A few strays of another part would get a component, and make all the others narrow.
@@ -191,13 +189,21 @@ def parted(fitted: Fitted, parts: Parts, wanted: np.ndarray, context: FitContext
     context = dataclasses.replace(
         context, settings=dataclasses.replace(context.settings, **local), hosts=Hosts()
     )
-    fitted = with_sampling(fitted, context)
-    homes, tried = shares_of(fitted, parts, context)[0], []
+    (homes, shared), tried = shares_of(fitted, parts, context), []
+    excused = np.setdiff1d(lacking_modes(parts, homes, shared), wanted)
+    links = np.tile(np.unique(homes[np.isin(parts.labels, wanted)]), (2, 1))
     for apart in _APART:
-        finer = _mapped(fitted, *_finer(fitted, parts, homes, wanted, apart), context)
-        tried.append(
-            (np.isin(wanted, lacking_modes(parts, *shares_of(finer, parts, context))).sum(), finer)
-        )
-        if not tried[-1][0]:
+        units = _units(links, len(fitted.graph.modes))
+        finer = _mapped(fitted, *_finer(fitted, parts, homes, units, apart), context)
+        modes, shared = shares_of(finer, parts, context)
+        lacking = np.setdiff1d(lacking_modes(parts, modes, shared), excused)
+        tried.append((len(lacking), finer))
+        if not len(lacking):
             break
+        # A narrow part may swallow a mode beside it, which must then be cut up with it.
+        for label in lacking:
+            strayed_to = np.bincount(modes, parts.weights * (parts.labels == label)).argmax()
+            met = np.bincount(homes, parts.weights * (modes == strayed_to))
+            large = np.flatnonzero(met >= RELATED * met.max())
+            links = np.hstack([links, [large, np.roll(large, 1)]])
     return _relabelled(fitted, min(tried, key=lambda each: each[0])[1], context)
