@@ -69,6 +69,12 @@ def lay_out_files(page, request):
                 flowio.create_fcs(
                     file, events, whole.pnn_labels, whole.pns_labels, {"spill": whole.text["spill"]}
                 )
+    if page.stem == "updates":
+        vectors, topics = data.topics(12)
+        order = np.random.default_rng(0).permutation(len(topics))
+        order = order[np.argsort(topics[order] == 12, kind="stable")]
+        for week, rows in enumerate(np.split(order, [-140, -100]), 1):
+            np.save(f"week{week}.npy", vectors[rows])
     if page.stem == "embeddings":
         questions, intents = request.getfixturevalue("public_data").real_set("embed_banking77")
         np.save("vectors.npy", questions[intents <= 20].astype(np.float16))
@@ -88,6 +94,8 @@ def test_the_docs_code_and_commands_run(page, tmp_path, monkeypatch, request):
     exec("\n".join(blocks(page, "python")), names := {})
     plt.close("all")
     assert all(main(command) == 0 for command in commands(page))
+    if page.stem == "updates":
+        assert names["topics"].summary()["name"][0] == "cards" and names["labels"][-1] == 12
     if page.stem == "embeddings":
         assert names["topics"].metric_ == "cosine" and 13 < names["topics"].n_clusters_ < 31
         assert names["adata"].obs["cluster"].nunique() == 5
