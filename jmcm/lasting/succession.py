@@ -47,10 +47,10 @@ def _leaning_tree(old: Fitted, new: Fitted, shared: coo_array, context: FitConte
     forest, least = forest_of(new), least_size(new, context)
     grown = new.weight_at_search > (1 + NOTABLY_MORE) * old.weight_at_search
     judge = Loyal(forest, shapes_of(new), shared, _expected(old, new), grown)
-    merges = (by_loss if context.settings.merge_order == "loss" else by_separation)(
-        forest, least, judge
+    order = by_loss if context.settings.merge_order == "loss" else by_separation
+    return recorded(
+        forest, judge, order(forest, least, judge), np.zeros(len(new.graph.saddles)), least
     )
-    return recorded(forest, judge, merges, np.zeros(len(new.graph.saddles)), least)
 
 
 def _with_edits_kept(

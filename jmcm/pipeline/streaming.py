@@ -90,16 +90,15 @@ def _with_pooled_summary(
         summary = compress(pooled, settings.summary_size, context.rng, context.engine)
     # Gradient steps move components but add none, so a new group needs a new search.
     due = summary.weights.sum() >= _GROWTH * fitted.weight_at_search
-    outgrown, local = (
-        len(summary.points) < len(pooled.points),
-        isinstance(fitted.mixture, LocalMixture),
-    )
+    outgrown = len(summary.points) < len(pooled.points)
+    # A finer split leaves local components in a model that asks for the paper's.
+    as_asked = isinstance(fitted.mixture, LocalMixture) != settings.papers_mixture
     if outgrown and isinstance(fitted.mixture, LocalMixture) and not settings.papers_mixture:
         start = fitted.mixture
         if optimizer is not None:
             start = _refined(start, summary, context, optimizer)
         updated = _after_growing(fitted, start, source, sample, summary, pooled, context)
-    elif local != settings.papers_mixture and not (due or _surprises(fitted, batch, context)):
+    elif as_asked and not (due or _surprises(fitted, batch, context)):
         updated = _after_refining(fitted, summary, context, optimizer)
     if updated is None:
         choice = choose_density(
