@@ -28,7 +28,12 @@ def beyond_chance(odd: np.ndarray, weights: Weights, fitted: Fitted) -> bool:
 def _earlier_rows(fitted: Fitted) -> tuple[np.ndarray, Weights]:
     if fitted.originals is not None:
         return fitted.originals.rows, fitted.originals.weights
-    return fitted.user_rows(fitted.frame.to_user(fitted.summary.points)), fitted.summary.weights
+    frame = fitted.frame
+    # A constant's origin is a value that it had. The way back from a point adds a rounding error.
+    rows = np.where(
+        frame.backward.any(axis=0), frame.to_user(fitted.summary.points), frame.warp.origin
+    )
+    return fitted.user_rows(rows), fitted.summary.weights
 
 
 def _start_to_vary(fitted: Fitted, rows: np.ndarray, input_eps: float) -> bool:

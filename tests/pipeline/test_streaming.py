@@ -38,3 +38,12 @@ def test_a_column_that_starts_to_vary_is_reported():
     est = jmcm.MCM(2).fit(X * [1, 0])
     with pytest.warns(jmcm.ClusteringWarning, match="constant in the first batch"):
         est.partial_fit(X[::10])
+    assert est.model_.transform(X).shape[1] == 2
+
+
+def test_a_group_that_differs_in_a_constant_column_is_born():
+    X = two_blobs()[0] * [1, 0] + [0, 5]
+    est = jmcm.MCM().fit(X)
+    with pytest.warns(jmcm.ClusteringWarning, match="constant in the first batch|flags or codes"):
+        est.partial_fit(X[:100] * [1, 0])
+    assert set(est.labels_) == {2} and set(est.predict(X)) == {0, 1}
