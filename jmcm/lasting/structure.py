@@ -14,7 +14,7 @@ _MOST_COARSER = 2
 
 
 def levels(fitted: Fitted) -> list[int]:
-    """Return the model's k, the finest that holds up, and the best supported of the coarser.
+    """Return the model's k, the finest that holds up, and the best supported of those well below.
 
     If none of those is, it takes the cut near √k after which separation falls most.
     """
@@ -22,7 +22,7 @@ def levels(fitted: Fitted) -> list[int]:
         int(fitted.n_clusters),
         np.minimum(fitted.support.n_clusters, fitted.tree.n_occupied),
     )
-    coarser = supported[(supported > 1) & (supported < k)][:_MOST_COARSER].tolist()
+    coarser = supported[(supported > 1) & (3 * supported <= 2 * k)][:_MOST_COARSER].tolist()
     near = np.arange(max(int(k**0.5 / 2), 2), min(int(2 * k**0.5), k // 2) + 1)
     if not coarser and len(near):
         drops = -np.diff(np.log(np.maximum(fitted.tree.levels(), 1)))

@@ -1,5 +1,6 @@
 """The merge tree, in separations or in units of log-likelihood."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ def _heights(
     )
     if height == "loss" or (height == "auto" and by_loss):
         return tree.linkage()[:, 2], "cumulative loss of log-likelihood"
+    if isinstance(clustering, MCM) and clustering._state.numbering.edited.any():
+        # A merge that the user made would lift every split above it to its own height.
+        above, below = np.split(tree.separation, [clustering.n_clusters_ - 1])
+        capped = np.minimum(below, above.min(initial=np.inf))
+        tree = dataclasses.replace(tree, separation=np.append(above, capped))
     return tree.levels()[::-1], "separation"
 
 

@@ -172,6 +172,13 @@ def test_the_pictures_show_the_numbers_and_names(est):
     plt.close("all")
 
 
+def test_a_merge_of_far_clusters_does_not_flatten_the_dendrogram(est):
+    ax = jmcm.plot.dendrogram(est.merge([number(est, 0), number(est, 2)]))
+    cut, (*made, undone) = ax.lines[0].get_ydata()[0], est.tree_.separation[:4]
+    assert cut == pytest.approx(min(made)) and min(made) < undone
+    plt.close("all")
+
+
 def test_the_levels_are_nested_and_follow_the_edits(est):
     levels = est.merge([number(est, 0), number(est, 4)]).hierarchy([5, 2, 4])
     assert levels.columns.tolist() == levels.nunique().tolist() == [2, 4, 5]
