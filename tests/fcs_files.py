@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pytest
 
 import jmcm
 
@@ -45,3 +46,12 @@ def stained(n=400, noise=100.0, seed=0, shares=(0.5, 0.5)):
 
 def panel(values, more=None, **others):
     return fcs({"FITC-A|CD4": values[:, 0], "PE-A|CD8": values[:, 1], **others}, more)
+
+
+SMALL = np.array([[1, 200], [37, 0], [255, 64]])
+TWO = {"FL1": SMALL[:, 0], "FL2": SMALL[:, 1]}
+TRUE, KINDS = stained()
+SPILL = np.array([[1, 0.3], [0.1, 1]])
+NAMED_SPILL = "2,FITC-A,PE-A,1,0.3,0.1,1"
+# In variable_int_example.fcs one name was blanked, and no longer matches its channel's.
+UNMATCHED_MATRIX = pytest.mark.filterwarnings("ignore:.*needs other channels too. xxx")
