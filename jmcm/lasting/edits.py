@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Int
-from scipy.special import gammainc
 
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.numbering import shared_weights
@@ -23,7 +22,6 @@ from jmcm.pipeline.settings import FitContext
 from jmcm.summary.parts import Parts
 
 _MOST_LISTED = 12
-_STRAY = 1e-4  # the share of a Gaussian that lies further out
 
 
 def _existing(fitted: Fitted, cluster: Any) -> int:
@@ -80,13 +78,8 @@ def _finer(
     from sklearn.cluster import KMeans  # slow to import
 
     points, weights = stand_ins(fitted, context.engine)
-    located = Labeller(fitted, context.engine).locate_points(points)
-    # Strays would make a part of their own, with no mode.
-    depths = fitted.graph.mode_log_density[located.modes] - located.log_density
-    usual = gammainc(points.shape[1] / 2, np.maximum(depths, 0)) < 1 - _STRAY
-    parts = Parts(points, weights, groups[located.modes]).take(
-        usual | (groups[located.modes] != group)
-    )
+    modes = Labeller(fitted, context.engine).locate_points(points).modes
+    parts = Parts(points, weights, groups[modes])
     own = parts.take(inside := parts.labels == group)
     if len(np.unique(own.points, axis=0)) < n_parts:
         return None
