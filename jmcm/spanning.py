@@ -2,10 +2,18 @@
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 _DISTANCES_AT_ONCE = 1 << 22
+
+
+def connected_pieces(n_nodes: int, ends: np.ndarray) -> np.ndarray:
+    """Return the piece of each node, given the edges' two ends as two rows."""
+    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (n_nodes, n_nodes))
+    return connected_components(graph, directed=False)[1]
 
 
 def highest_links(n_modes: int, adjacency: np.ndarray, heights: np.ndarray) -> list[int]:

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jmcm.coordinates.chance import Chance
 from jmcm.coordinates.reduction import unit_length
 from jmcm.rows.sample import Sample
+from jmcm.spanning import connected_pieces
 
 _NEAR = 0.05  # of the gap in cosine that chance leaves
 _FEWEST, _MOST = 3, 100  # A pair does no harm, and more rows than that are a group.
@@ -24,9 +24,7 @@ def _families(keys: Float[np.ndarray, "n p"], least_cosine: float) -> Int[np.nda
         order = np.argsort((keys @ each > 0) @ (1 << np.arange(_BITS)), kind="stable")
         near = np.einsum("np,np->n", keys[order[1:]], keys[order[:-1]]) > least_cosine
         links.append([order[1:][near], order[:-1][near]])
-    ends = np.concatenate(links, axis=1)
-    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(keys),) * 2)
-    return connected_components(graph, directed=False)[1]
+    return connected_pieces(len(keys), np.concatenate(links, axis=1))
 
 
 def with_copies_pooled(sample: Sample, chance: Chance) -> tuple[Sample, np.ndarray] | None:

@@ -34,6 +34,11 @@ class Shapes:
     component_modes: Int[np.ndarray, " l"]
     climbed: bool
 
+    @classmethod
+    def of(cls, mixture: Any, component_modes: np.ndarray, climbed: bool) -> "Shapes":
+        """Take a mixture of either kind, in the coordinates of its graph."""
+        return cls(mixture.scaled().as_local().take(slice(None)), component_modes, bool(climbed))
+
 
 class Judge:
     """Follows a forest's merges, and gives the log-odds that a link joins different groups."""

@@ -13,7 +13,7 @@ from jmcm.hierarchy.order import Merge, by_loss, by_separation, tiers
 from jmcm.hierarchy.rule import calibrated
 from jmcm.hierarchy.tree import MergeTree
 
-_FEWEST_ROWS, _FEWEST_CLIMBED = 10, 3
+_FEWEST_ROWS, FEWEST_CLIMBED = 10, 3
 _SMALL_SHARE = 0.03
 
 
@@ -32,7 +32,7 @@ def minimum_size(
     """
     if isinstance(min_cluster_size, str):
         usual = np.quantile(sizes, 0.5, weights=sizes, method="inverted_cdf") if sizes.any() else 0
-        size = min((_FEWEST_CLIMBED if climbed else _FEWEST_ROWS) * row_weight, usual / 2)
+        size = min((FEWEST_CLIMBED if climbed else _FEWEST_ROWS) * row_weight, usual / 2)
         size = size if papers_mixture else min(size, _SMALL_SHARE * sizes.sum())
     else:
         size = min_cluster_size if min_cluster_size > 1 else 0

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Int
 from scipy.linalg import orth
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import pdist
 from scipy.special import logsumexp, softmax
 
@@ -24,11 +23,12 @@ from jmcm.labels.labeller import Labeller
 from jmcm.periodic import wrapped
 from jmcm.pipeline.candidates import Choice
 from jmcm.pipeline.carrying import carried_densest, stand_ins
-from jmcm.pipeline.fitting import assemble, merged_and_cut, with_noise_counted
-from jmcm.pipeline.mapping import map_mixture, tally_summary
+from jmcm.pipeline.fitting import assemble_on, with_noise_counted, with_noise_estimated
+from jmcm.pipeline.mapping import map_mixture
 from jmcm.pipeline.settings import FitContext
 from jmcm.rows.lookup import looked_up
 from jmcm.rows.source import Source
+from jmcm.spanning import connected_pieces
 from jmcm.summary.parts import Parts
 
 _APART = 3.5, 4, 5, 8  # deviations between the parts, tried in turn
@@ -73,10 +73,7 @@ def _cut_up(mode: LocalMixture, own: Parts, apart: float, prior: float) -> Local
 
 def _units(links: np.ndarray, n_modes: int) -> Int[np.ndarray, " m"]:
     """Number the sets of modes that ``links`` join, with -1 for a mode that has no link."""
-    graph = coo_array((np.ones(links.shape[1]), tuple(links)), (n_modes, n_modes))
-    return np.where(
-        np.isin(np.arange(n_modes), links), connected_components(graph, directed=False)[1], -1
-    )
+    return np.where(np.isin(np.arange(n_modes), links), connected_pieces(n_modes, links), -1)
 
 
 def _finer(
@@ -116,9 +113,7 @@ def _mapped(old: Fitted, mixture: LocalMixture, sources: np.ndarray, context: Fi
         points, weights = stand_ins(old, context.engine)
     counted = dataclasses.replace(old.summary, points=points, weights=weights)
     choice = Choice(old.frame, old.summary, found, old.path)
-    table = tally_summary(found, counted, context)[0]
-    tree, support = merged_and_cut(choice, table, context)
-    new = assemble(choice, old.working_length, tree, table, support, context)
+    new = assemble_on(counted, choice, old.working_length, context)
     shape, shift = (len(old.graph.modes), len(new.graph.modes)), np.log(old.mixture.scales).sum()
     shared = shared_weights(sources, new.component_modes, np.exp(mixture.log_weights), shape)
     heirs, parents = np.maximum(commonest(shared)[0], 0), commonest(shared.T)[0]
@@ -156,13 +151,12 @@ def _relabelled(old: Fitted, new: Fitted, context: FitContext) -> Fitted:
     modes = labeller.without_noise(rows, located.modes)
     modes = np.where(unknowable & (old.row_modes < 0), MODE_DTYPE(-1), modes)
     new = dataclasses.replace(new, row_modes=modes, row_log_density=located.log_density)
-    if not old.holds_every_row:
-        if old.remoteness is not None:
-            return new
-        rows = Source(new.frame.to_user(new.summary.points), new.summary.weights)
-        located = labeller.locate(rows)
-        modes = labeller.without_noise(rows, located.modes)
-    return with_noise_counted(new, rows, located.modes, modes, Hosts())
+    if old.holds_every_row:
+        return with_noise_counted(new, rows, located.modes, modes, Hosts())
+    if old.remoteness is not None:
+        return new
+    every = Source(new.frame.to_user(new.summary.points), new.summary.weights)
+    return with_noise_estimated(new, every, context)
 
 
 def lacking_modes(parts: Parts, modes: np.ndarray, shared: coo_array) -> Int[np.ndarray, " p"]:

@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from jmcm.density.placed import PlacedMixture
 from jmcm.fitted import Fitted, Unedited
 from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge, Shapes
 from jmcm.hierarchy.losses import LOWEST_LEVEL
-from jmcm.hierarchy.merge import minimum_size, recorded, squared_depths
+from jmcm.hierarchy.merge import recorded, squared_depths
 from jmcm.hierarchy.order import along
 from jmcm.hierarchy.rule import calibrated
 from jmcm.hierarchy.tree import MergeTree
@@ -21,10 +19,10 @@ from jmcm.labels.basins import MODE_DTYPE
 from jmcm.mixtures.graph import Surveyed
 from jmcm.morse.graph import reorder_modes
 from jmcm.periodic import wrapped
-from jmcm.pipeline.mapping import map_mixture
+from jmcm.pipeline.mapping import least_weight, map_mixture
 from jmcm.pipeline.settings import FitContext
 from jmcm.rows.lookup import looked_up
-from jmcm.spanning import highest_links
+from jmcm.spanning import connected_pieces, highest_links
 
 _PATH_POINTS = 64
 
@@ -48,14 +46,11 @@ def forest_of(fitted: Fitted) -> Forest:
 
 
 def shapes_of(fitted: Fitted) -> Shapes:
-    local = fitted.mixture.scaled().as_local().take(slice(None))
-    return Shapes(local, fitted.component_modes, fitted.summary.climbed)
+    return Shapes.of(fitted.mixture, fitted.component_modes, fitted.summary.climbed)
 
 
 def least_size(fitted: Fitted, context: FitContext) -> float:
-    settings, summary = context.settings, fitted.summary
-    kind = summary.climbed, settings.papers_mixture
-    return minimum_size(settings.min_cluster_size, fitted.mode_sizes, summary.row_weight, *kind)
+    return least_weight(fitted.mode_sizes, fitted.summary, context.settings)
 
 
 def with_rest_merged(tree: MergeTree, groups: np.ndarray) -> Int[np.ndarray, " m"]:
@@ -69,8 +64,7 @@ def _with_bridges(fitted: Fitted, groups: np.ndarray, context: FitContext) -> Fi
     """Join the pieces of a group that are no neighbours, at the low point between their peaks."""
     graph = fitted.graph
     inner = graph.adjacency[np.equal(*groups[graph.adjacency].T)]
-    links = coo_array((np.ones(len(inner)), tuple(inner.T)), (len(groups),) * 2)
-    pieces = connected_components(links, directed=False)[1]
+    pieces = connected_pieces(len(groups), inner.T)
     descending = np.argsort(-graph.mode_log_density, kind="stable")
     of_pieces = descending[np.unique(pieces[descending], return_index=True)[1]]
     of_groups = descending[np.unique(groups[descending], return_index=True)[1]]

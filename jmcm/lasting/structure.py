@@ -41,7 +41,7 @@ def neighbours(
     saddles = forest.highest(np.flatnonzero(np.not_equal(*forest.sides[: len(forest.level)].T)))
     shared = forest.overlaps_across(saddles)
     first, second = np.sort(numbers[forest.sides[saddles]], axis=1).T
-    probability = expit(judge.log_odds(saddles, shared)) if len(saddles) else np.empty(0)
+    probability = expit(judge.log_odds(saddles, shared))
     facts = {
         "cluster_a": first,
         "cluster_b": second,

@@ -11,6 +11,7 @@ from jmcm.coordinates.embedding import scores_of
 from jmcm.coordinates.reduction import Scores, unit_length
 from jmcm.fitted import Fitted, Waiting
 from jmcm.hierarchy.losses import LossTable
+from jmcm.hierarchy.merge import FEWEST_CLIMBED
 from jmcm.labels.labeller import Labeller
 from jmcm.lasting.regrouping import merged_along
 from jmcm.lasting.succession import NOTABLY_MORE
@@ -20,21 +21,19 @@ from jmcm.pipeline.fitting import with_noise_counted, with_rows
 from jmcm.pipeline.settings import FitContext
 from jmcm.rows.source import Source
 
-_FEWEST_IN_A_GROUP = 3
-
 
 def _hold_a_new_group(fitted: Fitted, scores: Scores, context: FitContext) -> bool:
     """Return whether some rows are clearly nearer to two of the others than to the anchors."""
     assert fitted.embedding is not None and fitted.remoteness is not None
-    if len(scores) < _FEWEST_IN_A_GROUP:
+    if len(scores) < FEWEST_CLIMBED:
         return False
     keys = unit_length(scores[:, :-1]).astype(np.float32)
     cosines = keys @ keys.T
-    cosines.partition(-_FEWEST_IN_A_GROUP, axis=1)  # A row is its own nearest.
+    cosines.partition(-FEWEST_CLIMBED, axis=1)  # A row is its own nearest.
     shown = np.linalg.norm(unit_length(scores)[:, :-1], axis=1)
     from_anchors = fitted.embedding.of_scores(Source(scores), context.engine).remoteness
-    nearer = from_anchors - (1 - cosines[:, -_FEWEST_IN_A_GROUP] * shown)
-    return bool(np.sum(nearer > fitted.remoteness.deviation) >= _FEWEST_IN_A_GROUP)
+    nearer = from_anchors - (1 - cosines[:, -FEWEST_CLIMBED] * shown)
+    return bool(np.sum(nearer > fitted.remoteness.deviation) >= FEWEST_CLIMBED)
 
 
 def _waiting(fitted: Fitted, source: Source, context: FitContext) -> Waiting | None:

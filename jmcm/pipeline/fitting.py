@@ -30,7 +30,7 @@ from jmcm.pipeline.candidates import Choice, choose_density
 from jmcm.pipeline.exploration import Exploration, Grown
 from jmcm.pipeline.growing import examiner, grown_if_needed, without_rows
 from jmcm.pipeline.keeping import densest_of, originals_of, with_points
-from jmcm.pipeline.mapping import tally_rows, tree_of
+from jmcm.pipeline.mapping import tally_rows, tally_summary, tree_of
 from jmcm.pipeline.metric import choose_embedding
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
@@ -249,6 +249,13 @@ def assemble(
     )
 
 
+def assemble_on(counted: Summary, choice: Choice, length: float, context: FitContext) -> Fitted:
+    """Merge and assemble with no rows at hand, by the sizes among points that every host has."""
+    table = context.hosts.agree(tally_summary(choice.found, counted, context)[0])
+    tree, support = merged_and_cut(choice, table, context)
+    return assemble(choice, length, tree, table, support, context)
+
+
 def with_rows(
     fitted: Fitted, source: Source, modes: np.ndarray, log_density: np.ndarray, context: FitContext
 ) -> Fitted:
@@ -271,3 +278,12 @@ def with_noise_counted(
     noise = np.flatnonzero(kept < 0)
     weights = np.bincount(modes[noise], source.weights_of(noise), len(fitted.noise_weights))
     return dataclasses.replace(fitted, noise_weights=hosts.add(weights.astype(float))[0])
+
+
+def with_noise_estimated(fitted: Fitted, every: Source, context: FitContext) -> Fitted:
+    """Count the noise among points that stand for all the rows, and that every host has."""
+    if not fitted.marks_noise:
+        return fitted
+    labeller = Labeller(fitted, context.engine)
+    modes = labeller.basins(every)
+    return with_noise_counted(fitted, every, modes, labeller.without_noise(every, modes), Hosts())

@@ -59,8 +59,7 @@ class MixtureMap:
 
     @property
     def shapes(self) -> Shapes:
-        local = self.mixture.scaled().as_local().take(slice(None))
-        return Shapes(local, self.component_modes, bool(self.climbed))
+        return Shapes.of(self.mixture, self.component_modes, self.climbed)
 
 
 def _warn_of_unconfirmed_modes() -> None:
@@ -212,13 +211,18 @@ def tally_summary(
     return tally_rows(found, projector, summary, alone)
 
 
+def least_weight(sizes: np.ndarray, summary: Summary, settings: Settings) -> float:
+    """Return the weight under which a cluster merges first, given the modes' ``sizes``."""
+    kind = summary.climbed, settings.papers_mixture
+    return minimum_size(settings.min_cluster_size, sizes, summary.row_weight, *kind)
+
+
 def tree_of(
     found: MixtureMap, table: LossTable, summary: Summary, settings: Settings, judged: bool = True
 ) -> MergeTree:
     """Merge the modes; by separation alone, which is quicker, unless ``judged``."""
-    graph, kind = found.graph, (summary.climbed, settings.papers_mixture)
-    sizes = table.sizes(len(graph.modes))
-    min_size = minimum_size(settings.min_cluster_size, sizes, summary.row_weight, *kind)
+    graph = found.graph
+    min_size = least_weight(table.sizes(len(graph.modes)), summary, settings)
     by_loss = settings.merge_order == "loss"
     shapes = found.shapes if judged and not (by_loss and settings.n_clusters) else None
     heights = graph.mode_log_density, graph.adjacency, graph.saddle_log_density

@@ -13,7 +13,6 @@ from jmcm.coordinates.projection import Projector
 from jmcm.density.local import LocalMixture
 from jmcm.density.placed import AnyMixture, PlacedMixture
 from jmcm.density.refine import refine_mixture
-from jmcm.device.hosts import Hosts
 from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
@@ -25,11 +24,12 @@ from jmcm.pipeline.carrying import carried, with_earlier_rows
 from jmcm.pipeline.exploration import Exploration, Grown
 from jmcm.pipeline.fitting import (
     assemble,
+    assemble_on,
     behind,
     density_of_anchors,
     merged_and_cut,
     summarise_in,
-    with_noise_counted,
+    with_noise_estimated,
     with_rows,
 )
 from jmcm.pipeline.growing import examiner, grow_mixture, without_rows
@@ -104,7 +104,7 @@ def _with_pooled_summary(
         choice = choose_density(
             fitted.frame, fitted.working_length, summary, context, without_rows(context)
         )
-        updated = _assembled(choice, fitted.working_length, context)
+        updated = assemble_on(choice.summary, choice, fitted.working_length, context)
     return dataclasses.replace(updated, embedding=fitted.embedding, remoteness=fitted.remoteness)
 
 
@@ -152,7 +152,8 @@ def _with_new_anchors(
     earlier = earlier.take(earlier.labels >= 0)
     # With a seed in each old mode, the new borders lie nearer to the old ones.
     seeds = LocalMixture.spheres(earlier.middles()) if len(earlier.labels) else None
-    updated = _assembled(density_of_anchors(embedded, length, context, seeds), length, context)
+    choice = density_of_anchors(embedded, length, context, seeds)
+    updated = assemble_on(choice.summary, choice, length, context)
     anchors = Source(summary.points, summary.weights, remoteness=embedded.anchors_remoteness)
     return _with_batch(behind(embedded, updated, context), points, anchors, context), earlier
 
@@ -160,19 +161,9 @@ def _with_new_anchors(
 def _with_batch(updated: Fitted, source: Source, every: Source, context: FitContext) -> Fitted:
     """Label the batch. ``every`` stands for all the rows so far."""
     with context.timing("labelling"):
-        labeller = Labeller(updated, context.engine)
-        if updated.marks_noise:
-            modes = labeller.basins(every)
-            kept = labeller.without_noise(every, modes)
-            updated = with_noise_counted(updated, every, modes, kept, Hosts())
-        located = labeller.locate(source)
+        updated = with_noise_estimated(updated, every, context)
+        located = Labeller(updated, context.engine).locate(source)
         return with_rows(updated, source, located.modes, located.log_density, context)
-
-
-def _assembled(choice: Choice, length: float, context: FitContext) -> Fitted:
-    table = context.hosts.agree(tally_summary(choice.found, choice.summary, context)[0])
-    tree, support = merged_and_cut(choice, table, context)
-    return assemble(choice, length, tree, table, support, context)
 
 
 def _after_growing(
@@ -206,9 +197,8 @@ def _after_growing(
         )
 
     length, given = fitted.working_length, None if early else start
-    return _assembled(
-        choose_density(fitted.frame, length, summary, context, grow, False, given), length, context
-    )
+    choice = choose_density(fitted.frame, length, summary, context, grow, False, given)
+    return assemble_on(choice.summary, choice, length, context)
 
 
 def _after_refining(
