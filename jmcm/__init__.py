@@ -15,6 +15,7 @@ _HOMES = {
     "read_fcs": "io.fcs.reading",
     "cluster_counts": "io.counts",
     "Model": "model",
+    "Map": "atlas.pytree",
     "fit_model": "traced.fitting",
     "ClusteringWarning": "exceptions",
     "cluster_density": "any_density.clustering",
@@ -44,6 +45,7 @@ __all__ = [
     "ClusteringWarning",
     "DensityClustering",
     "LocalMixture",
+    "Map",
     "MergeTree",
     "Mixture",
     "ModeGraph",
@@ -80,6 +82,7 @@ if TYPE_CHECKING:
         merge_clusters,
     )
     from jmcm.any_density.tracking import track_critical_points
+    from jmcm.atlas.pytree import Map
     from jmcm.density.local import LocalMixture
     from jmcm.density.ready import gaussian_mixture_density, kde_density
     from jmcm.density.refine import refine_mixture

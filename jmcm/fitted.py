@@ -88,6 +88,7 @@ class Fitted:
     roster: Roster | None = None  # None while cluster i has the number i, and no name
     changes: Changes | None = None  # None after a first fit
     unedited: Unedited | None = None  # None until the cut is changed
+    charts: Float[np.ndarray, "l two d+1"] | None = None  # None until a map is asked for
 
     @property
     def n_features(self) -> int:

@@ -108,12 +108,16 @@ class Model:
         """Return the cluster that each row climbs to, or -1 for a row with NaN or infinity."""
         return self._each_row(X, _label)
 
-    @usual_promotion()
-    def _each_row(self, X: ArrayLike, function: "_Answer", *extra: ArrayLike) -> Array:
+    def _checked(self, X: ArrayLike) -> Array:
         columns = self.frame.offset if self.embedding is None else self.embedding.reduction.mean
         X, n_features = jnp.asarray(X), len(columns)
         if X.shape[-1:] != (n_features,):
             raise ValueError(f"X has shape {X.shape}, but the model expects {n_features} features.")
+        return X
+
+    @usual_promotion()
+    def _each_row(self, X: ArrayLike, function: "_Answer", *extra: PyTree) -> Array:
+        X = self._checked(X)
         sharding = jax.typeof(X).sharding
         if sharding.mesh.explicit_axes:
             return _sharded_answer(function, sharding, self, X, *extra)

@@ -35,7 +35,7 @@ LAYERS = [
     "mixtures fitted",
     "labels",
     "model",
-    "pipeline",
+    "pipeline atlas",
     "lasting",
     "io any_density traced",
     "estimator",

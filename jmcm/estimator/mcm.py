@@ -9,6 +9,7 @@ from sklearn.base import ClusterMixin
 
 from jmcm.estimator.answers import Answers
 from jmcm.estimator.edits import Edits
+from jmcm.estimator.maps import Maps
 from jmcm.estimator.tables import Tables
 from jmcm.io import archive, cells, remembered
 from jmcm.lasting import updating
@@ -16,7 +17,7 @@ from jmcm.pipeline.fitting import fit_rows
 from jmcm.pipeline.gaps import fit_with_gaps
 
 
-class MCM(ClusterMixin, Answers, Tables, Edits):
+class MCM(ClusterMixin, Answers, Tables, Edits, Maps):
     """Modal clustering, merged by significance.
 
     Fits a Gaussian mixture, gives every row a mode, finds the saddles between the modes,
@@ -101,6 +102,8 @@ class MCM(ClusterMixin, Answers, Tables, Edits):
         SciPy's linkage over the modes. A height is a cumulative loss of log-likelihood.
     model_ : Model
         A pytree for use under ``jit``.
+    map_ : Map
+        A callable pytree that takes rows to the plane. It is learnt on first use.
     graph_ : ModeGraph
     tree_ : MergeTree
     bandwidth_path_ : DataFrame

@@ -85,6 +85,7 @@ _MEMBERS = {
     "changes/numbers": "i earlier",
     "changes/sizes": "f earlier",
     "changes/origins": "i two origins",
+    "charts": "f l two terms",
 }
 SCHEMA = {name: form.split() for names, form in _MEMBERS.items() for name in names.split()}
 _MOST = {
@@ -160,6 +161,7 @@ def check_shapes(forms: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> None:
     _require(
         sizes.get("placed", placed) == placed, "the rows that were kept do not fit the coordinates"
     )
+    _require(sizes.get("terms") in (None, sizes["d"] + 1), "the charts do not fit the coordinates")
     _require(sizes["splits"] == sizes["m"] - 1, "the tree does not fit the modes")
     _require(sizes.get("bins") in (None, sizes["levels"] + 1), "the losses do not fit their levels")
     _require(sizes.get("near", 0) in (0, NEIGHBOURS), "the neighbourhoods are of the wrong size")

@@ -21,7 +21,7 @@ from jmcm.rows.source import Source
 
 _VALUES_AT_ONCE = 1 << 22
 _ALL_BUT_CERTAIN = 0.9
-UNLABELLED = "Too few values were left to label"
+UNLABELLED = "Too few values were left to"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,17 +147,21 @@ class Completed:
     def kept(self, modes: np.ndarray) -> Int[np.ndarray, " n"]:
         """Return ``modes`` with -1 for noise, and for rows with too little left."""
         kept = self.labeller.without_noise(self.source, modes)
-        dropped = self.gaps.index[self.dropped]
-        if len(dropped):
+        if len(dropped := self.left_out("label", "-1")):
             kept = kept.copy()
             kept[dropped] = -1
-            warnings.warn(
-                f"{UNLABELLED} {len(dropped):,} of the rows, which got -1. The first is row "
-                f"{dropped[0]}, counting from 0.",
-                ClusteringWarning,
-                stacklevel=2,
-            )
         return kept
+
+    def left_out(self, verb: str, answer: str) -> Int[np.ndarray, " e"]:
+        """Return the rows that have too little left, and warn of any."""
+        if len(dropped := self.gaps.index[self.dropped]):
+            warnings.warn(
+                f"{UNLABELLED} {verb} {len(dropped):,} of the rows, which got {answer}. The first "
+                f"is row {dropped[0]}, counting from 0.",
+                ClusteringWarning,
+                stacklevel=3,
+            )
+        return dropped
 
     def log_probabilities(
         self, n_clusters: int | None, temperature: float, distant: bool

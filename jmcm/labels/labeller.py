@@ -57,8 +57,11 @@ class Labeller:
 
     def locate_points(self, points: Points) -> Located:
         """The same for points in working coordinates."""
+        return locate_rows(self.projector_of(points), self.placed, self.finder)
+
+    def projector_of(self, points: Points) -> Projector:
         frame = Frame.identity(points.shape[1]).divided_by(np.asarray(self.fitted.mixture.scales))
-        return locate_rows(Projector(Source(points), frame, self.engine), self.placed, self.finder)
+        return Projector(Source(points), frame, self.engine)
 
     def basins(self, source: Source) -> Int[np.ndarray, " n"]:
         """Return the mode that each row climbs to."""

@@ -15,6 +15,7 @@ from jmcm.hierarchy.standing import commonest
 from jmcm.labels.labeller import Labeller
 from jmcm.lasting.parting import parted, shares_of
 from jmcm.lasting.regrouping import least_size, regrouped, with_rest_merged
+from jmcm.lasting.remapping import remapped
 from jmcm.lasting.succession import with_changes
 from jmcm.periodic import wrapped
 from jmcm.pipeline.carrying import stand_ins
@@ -121,7 +122,7 @@ def split(fitted: Fitted, cluster: Any, n_parts: int, context: FitContext) -> Fi
     given = np.where(parts, np.where(np.isin(former, before), -1, former), before[:k])
     given[np.argmax(np.bincount(new.tree.cut(k), new.mode_sizes) * parts)] = cluster
     new = dataclasses.replace(new, roster=new.numbering.given(given))
-    return _recorded(fitted, new, before, new.founded(None)[parts])
+    return remapped(fitted, _recorded(fitted, new, before, new.founded(None)[parts]), context)
 
 
 def rename(fitted: Fitted, names: Any) -> Fitted:

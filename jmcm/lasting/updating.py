@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jmcm._types import Points
 from jmcm.fitted import Fitted
 from jmcm.labels.labeller import Labeller
+from jmcm.lasting.remapping import remapped
 from jmcm.lasting.succession import succeeding
 from jmcm.lasting.waiting import with_waiting_rows
 from jmcm.pipeline.carrying import stand_ins
@@ -35,7 +37,7 @@ def with_batch(old: Fitted, source: Source, context: FitContext, optimizer: Any)
     if (new := with_waiting_rows(old, source, context)) is None:
         new, earlier = add_rows(old, context.hosts.agree(earlier), source, context, optimizer)
     earlier = dataclasses.replace(earlier, labels=old.labels(earlier.labels, None))
-    return succeeding(old, new, context.hosts.agree(earlier), context)
+    return remapped(old, succeeding(old, new, context.hosts.agree(earlier), context), context)
 
 
 def _sample(source: Source, new: Fitted, context: FitContext) -> Source:
@@ -49,6 +51,10 @@ def _sample(source: Source, new: Fitted, context: FitContext) -> Source:
     return Source(rows, source.weights_of(index) / chances)
 
 
+def _points(fitted: Fitted, framed: Source) -> Points:
+    return np.vstack([fitted.frame.to_working(slab) for _, slab, _ in framed.slabs("matching")])
+
+
 def in_place_of(old: Fitted, source: Source, context: FitContext) -> Fitted:
     """Fit the rows afresh, and follow what the ``old`` model makes of them."""
     new = fit_rows(source, context)
@@ -58,7 +64,7 @@ def in_place_of(old: Fitted, source: Source, context: FitContext) -> Fitted:
     # The old model labels a new group too, so a row that it finds rare has less say.
     known = np.minimum((1 - labeller.outlier_scores(seen, modes)) / RARE, 1)
     weights = sample.weights_of(slice(None)) * known * old.mode_sizes.sum() / new.mode_sizes.sum()
-    framed = Labeller(new, context.engine).embedded(rows)
-    points = np.vstack([new.frame.to_working(slab) for _, slab, _ in framed.slabs("matching")])
+    points = _points(new, Labeller(new, context.engine).embedded(rows))
     earlier = Parts(*context.hosts.concatenate(points, weights, old.labels(modes, None)))
-    return succeeding(old, new, earlier.take(earlier.weights > 0), context)
+    new = succeeding(old, new, earlier.take(earlier.weights > 0), context)
+    return remapped(old, new, context, (_points(old, seen)[known == 1], points[known == 1]))

@@ -1,0 +1,1 @@
+"""The map: a chart into the plane for each component, blended by membership."""

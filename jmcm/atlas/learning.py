@@ -1,0 +1,149 @@
+"""Learning the charts: each point is drawn to its neighbours, and pushed from strangers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jmcm._types import Points, PyTree
+from jmcm.atlas.charts import Atlas, Terms, blend, radii_of
+from jmcm.atlas.placing import Places
+from jmcm.density.local import LocalMixture
+from jmcm.device.lanes import map_lanes
+from jmcm.device.padding import pad, row_capacity
+from jmcm.device.plan import Plan, effort_for
+from jmcm.device.programs import launch
+from jmcm.labels.labeller import Labeller
+
+_STEPS = 600
+_BATCHES = 8  # in a pass over the points
+_RATE, _SLOPE_RATE = 0.5, 0.125  # of Adam
+_NEIGHBOURS = 64
+_STRANGERS = 32
+_FIRST_SPREAD = 3  # in widths of the kernel
+_FEWEST_POINTS = 4  # for a component
+
+Landmarks = tuple[Points, Places]
+"""Points in working coordinates, and where an earlier map had them."""
+
+
+def terms_kernel(shared: PyTree, block: PyTree, plan: Plan) -> Terms:
+    atlas, density = shared
+    return map_lanes(lambda x: atlas.terms(density, x), block[0], plan)
+
+
+def _terms_of(points: Points, labeller: Labeller) -> Terms:
+    engine, placed = labeller.engine, labeller.placed
+    density, cost = placed.for_many_rows
+    shared = engine.share(Atlas.of(placed.local, None, placed.slots)), density
+    return engine.map_rows(terms_kernel, shared, points, cost)
+
+
+def _lessons(labeller: Labeller, rng: np.random.Generator) -> Points:
+    """Return the summary's points, whatever their weights, and draws where it has too few.
+
+    On large data, a rare group can have a component and no point.
+    """
+    fitted, mixture = labeller.fitted, labeller.placed.local
+    points = fitted.summary.points / fitted.mixture.scales
+    held = np.bincount(_terms_of(points, labeller)[0][:, 0], minlength=len(mixture.centres))
+    owners = np.repeat(np.arange(len(held)), np.maximum(_FEWEST_POINTS - held, 0))
+    noise = rng.normal(size=(len(owners), points.shape[1], 1))
+    gaps = np.linalg.solve(np.tril(mixture.whiteners[owners]), noise)[..., 0]
+    return np.vstack([points, mixture.centres[owners] + gaps])
+
+
+def _unrolled(points: Any, periods: Any) -> Points:
+    """Put each periodic axis on a circle, so that plain distances cross its seam."""
+    if periods is None:
+        return points
+    radii = periods[periods > 0] / (2 * np.pi)
+    turns = radii * np.exp(1j * points[:, periods > 0] / radii)
+    return np.hstack([points[:, periods == 0], turns.real, turns.imag])
+
+
+def _nearest(among: Points, points: Points | None, count: int) -> Int[np.ndarray, "n count"]:
+    from sklearn.neighbors import NearestNeighbors  # slow to import
+
+    search = NearestNeighbors(n_neighbors=count).fit(among)
+    return search.kneighbors(points, return_distance=False)
+
+
+def _pairs(points: Points, size: int, rng: np.random.Generator) -> Int[np.ndarray, "steps 2 size"]:
+    """Draw points, each with a neighbour whose rank is log-uniform, so that no one scale rules."""
+    count = min(_NEIGHBOURS, len(points) - 1)
+    rows = rng.integers(len(points), size=(_STEPS, size))
+    ranks = ((count + 1) ** rng.random(rows.shape)).astype(int) - 1
+    return np.stack([rows, _nearest(points, None, count)[rows, ranks]], axis=1)
+
+
+def _principal_charts(
+    mixture: LocalMixture, points: Points, rng: np.random.Generator
+) -> np.ndarray:
+    """Start every chart as the plane of the two principal axes."""
+    mean = points.mean(axis=0)
+    variances, axes = np.linalg.eigh((points - mean).T @ (points - mean) / len(points))
+    axes = np.pad(axes, [(0, 0), (1, 0)])[:, :-3:-1]
+    axes *= np.sign(axes.sum(axis=0)) * _FIRST_SPREAD / np.sqrt(variances[-1] + 1e-300)
+    # Without the noise, charts that start on a line would stay on it.
+    origins = (mixture.centres - mean) @ axes + rng.normal(0, 0.01, (len(mixture.centres), 2))
+    return np.dstack([axes.T * radii_of(mixture)[:, None, None], origins])
+
+
+def _loss(charts: Array, terms: Terms, pairs: Array, earlier: PyTree) -> Array:
+    """Return the contrastive loss under t-SNE's kernel, which Damrich et al. (2023) describe."""
+
+    def likeness(first: Array, second: Array) -> Array:
+        return 1 / (1 + (first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2)
+
+    places = blend(charts, jax.tree.map(lambda leaf: leaf[pairs.ravel()], terms))
+    own, near = places.T.reshape(2, 2, -1, _STRANGERS).swapaxes(0, 1)
+    strangers = likeness(own[..., None], jnp.roll(near, 1, axis=1)[:, :, None]).sum(axis=-1)
+    loss = jnp.log1p(strangers / likeness(own, near)).mean()
+    if earlier is None:
+        return loss
+    their_terms, were = earlier
+    return loss - jnp.log(likeness(blend(charts, their_terms).T, were.T)).mean()
+
+
+def _train(start: Array, terms: Terms, landmarks: PyTree, batches: PyTree) -> Array:
+    import optax  # slow to import
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(1.0, _STEPS))
+    rates = jnp.full_like(start, _SLOPE_RATE).at[..., -1].set(_RATE)
+
+    def step(carry: PyTree, batch: PyTree) -> tuple[PyTree, None]:
+        (charts, state), (pairs, some) = carry, batch
+        earlier = jax.tree.map(lambda leaf: leaf[some], landmarks)
+        moves, state = optimiser.update(jax.grad(_loss)(charts, terms, pairs, earlier), state)
+        return (charts + rates * moves, state), None
+
+    return jax.lax.scan(step, (start, optimiser.init(start)), batches)[0][0]
+
+
+def learn_charts(
+    labeller: Labeller, rng: np.random.Generator, landmarks: Landmarks | None = None
+) -> Float[np.ndarray, "l two d+1"]:
+    """Return a chart for each component. Any ``landmarks`` hold them near an earlier map."""
+    engine, mixture, points = labeller.engine, labeller.placed.local, _lessons(labeller, rng)
+    start, size = _principal_charts(mixture, points, rng), row_capacity(len(points)) // _BATCHES
+    pairs, earlier, some = _pairs(_unrolled(points, mixture.periods), size, rng), None, None
+    if landmarks is not None:
+        known, were = landmarks[0] / labeller.fitted.mixture.scales, landmarks[1]
+        among, centres = (_unrolled(each, mixture.periods) for each in (known, mixture.centres))
+        start[..., :-1], start[..., -1] = 0, were[_nearest(among, centres, 1)[:, 0]]
+        earlier, some = (
+            (_terms_of(known, labeller), were),
+            rng.integers(len(were), size=(_STEPS, size)),
+        )
+    tables = jax.tree.map(
+        lambda leaf: pad(leaf, row_capacity(len(leaf))), (_terms_of(points, labeller), earlier)
+    )
+    arguments = engine.share((pad(start, labeller.placed.slots), *tables, (pairs, some)))
+    effort = effort_for(engine.memory, tables[0][1].size * _STEPS // _BATCHES)
+    charts = engine.fetch(launch(_train, (), effort, *arguments))[: len(start)]
+    if not np.isfinite(charts).all():
+        raise FloatingPointError("The map could not be learnt: its charts are not finite.")
+    return charts
