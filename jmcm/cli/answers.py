@@ -1,11 +1,9 @@
 """The rows that are clustered, and the columns and counts that they get."""
 
-import contextlib
 import dataclasses
 import functools
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,16 +13,7 @@ import jmcm
 from jmcm.io.counts import cluster_counts
 from jmcm.io.tabular.columns import LABEL, NAME
 from jmcm.io.tabular.table import Table, counted, file_column, warn
-from jmcm.labels.gaps import UNLABELLED
 from jmcm.rows.gaps import half_empty, too_empty
-
-
-@contextlib.contextmanager
-def own_count_of_unlabelled() -> Iterator[None]:
-    """The estimator would number its rows otherwise than the files do."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", UNLABELLED)
-        yield
 
 
 @dataclasses.dataclass(frozen=True)

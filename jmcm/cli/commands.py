@@ -12,11 +12,12 @@ import pandas as pd
 
 import jmcm
 from jmcm.cli import reports
-from jmcm.cli.answers import Clustered, own_count_of_unlabelled
+from jmcm.cli.answers import Clustered
 from jmcm.cli.outputs import PICTURES, staged_outputs
 from jmcm.io.tabular import columns, writing
 from jmcm.io.tabular.reading import read_tables
 from jmcm.io.tabular.table import ReadOptions, Table
+from jmcm.labels.gaps import own_count_of_unlabelled
 from jmcm.progress import progress_bar
 from jmcm.rows.validation import check_parameters
 

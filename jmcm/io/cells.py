@@ -33,9 +33,13 @@ def in_memory(adata: Any, use_rep: str | None) -> tuple[str, Any]:
     return representation(use_rep, list(adata.obsm), read)
 
 
+def is_anndata(X: Any) -> bool:
+    return hasattr(type(X), "obsm") and hasattr(type(X), "obs")
+
+
 def rows_of(X: Any, use_rep: str | None) -> tuple[dict[str, str], Any]:
     """Return how ``X`` is read and its rows, if it is an AnnData; otherwise ``X`` itself."""
-    if not (hasattr(type(X), "obsm") and hasattr(type(X), "obs")):
+    if not is_anndata(X):
         return {}, X
     name, rows = in_memory(X, use_rep)
     return {"use_rep": name}, rows

@@ -1,5 +1,6 @@
 """Answers about rows with missing values, from the columns that they have."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
@@ -21,7 +22,15 @@ from jmcm.rows.source import Source
 
 _VALUES_AT_ONCE = 1 << 22
 _ALL_BUT_CERTAIN = 0.9
-UNLABELLED = "Too few values were left to"
+_TOO_FEW = "Too few values were left to"
+
+
+@contextlib.contextmanager
+def own_count_of_unlabelled() -> Iterator[None]:
+    """For a caller that tells of those rows itself, by its own numbering."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _TOO_FEW)
+        yield
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +165,7 @@ class Completed:
         """Return the rows that have too little left, and warn of any."""
         if len(dropped := self.gaps.index[self.dropped]):
             warnings.warn(
-                f"{UNLABELLED} {verb} {len(dropped):,} of the rows, which got {answer}. The first "
+                f"{_TOO_FEW} {verb} {len(dropped):,} of the rows, which got {answer}. The first "
                 f"is row {dropped[0]}, counting from 0.",
                 ClusteringWarning,
                 stacklevel=3,

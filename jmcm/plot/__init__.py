@@ -4,6 +4,7 @@ from jmcm.plot._columns import heatmap, scatter
 from jmcm.plot._criteria import bandwidth_path, losses
 from jmcm.plot._dendrogram import dendrogram
 from jmcm.plot._landscape import landscape
+from jmcm.plot._map import map
 from jmcm.plot._style import cluster_colors
 
 __all__ = [
@@ -13,5 +14,6 @@ __all__ = [
     "heatmap",
     "landscape",
     "losses",
+    "map",
     "scatter",
 ]

@@ -4,12 +4,15 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jmcm.estimator import MCM
 from jmcm.io.frames import column_names
 from jmcm.labels.gaps import Completed
 from jmcm.labels.labeller import Labeller
+from jmcm.plot._names import middles, write_names
 from jmcm.plot._style import GREY, badge, cluster_colors, titles
 from jmcm.rows.gaps import Gaps
 from jmcm.rows.source import Source
@@ -18,7 +21,6 @@ _MOST_DOTS = 20_000
 _MOST_VALUES = 1 << 23
 _TAIL = 0.02
 _SAME_UNIT = 4  # spans within this ratio are drawn to one scale
-_MOST_NUMBERED = 120
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,44 +67,37 @@ class Dots:
         )
 
     def view(self, values: np.ndarray) -> tuple[float, float]:
-        """Return limits that hold every cluster's middle, and every row that is no far outlier."""
-        middles = [np.median(values[self.labels == c]) for c in np.unique(self.labels) if c >= 0]
-        low, high = np.quantile(values, [_TAIL, 1 - _TAIL], method="inverted_cdf")
-        low, high = min([low, *middles]), max([high, *middles])
-        near = values[np.abs(values - (low + high) / 2) <= high - low]
-        low, high = min(low, near.min(initial=low)), max(high, near.max(initial=high))
-        margin = 0.06 * (high - low) or max(1.0, 1e-3 * abs(low))
-        return low - margin, high + margin
+        return view(values, self.labels)
 
     def draw(self, ax: Axes, places: np.ndarray, limits: list[tuple[float, float]]) -> None:
-        """Draw the dots within ``limits``, and put each cluster's number on a dot of its own."""
+        """Draw the dots within ``limits``, and name each cluster."""
         size, colours = np.clip(8000 / len(places), 1, 12), cluster_colors(self.labels)
         ax.scatter(
             places[:, 0], places[:, 1], size, colours, linewidths=0, rasterized=True, zorder=2
         )
-        (low, high), spans = np.transpose(limits), np.ptp(limits, axis=1)
+        low, high = np.transpose(limits)
         ax.set(xlim=limits[0], ylim=limits[1])
-        inside = np.all((places >= low) & (places <= high), axis=1)
-        if not inside.all():
-            text = f"{np.sum(~inside):,} of {len(places):,} dots lie outside"
-            ax.text(1, 0, text, transform=ax.transAxes, ha="right", va="bottom", size=7, color=GREY)
-        taken = np.empty((0, 2))
-        for cluster in list(self.titles)[:_MOST_NUMBERED]:
-            own = places[inside & (self.labels == cluster)][:500] / spans
-            if len(own):
-                crowding = np.exp(-np.sum((own[:, None] - taken) ** 2, axis=2) / 0.04**2).sum(
-                    axis=1
-                )
-                best = own[
-                    np.argmin(np.linalg.norm(own - np.median(own, axis=0), axis=1) + crowding / 4)
-                ]
-                taken = np.vstack([taken, best])
-                x, y = best * spans
-                ax.text(
-                    x, y, self.titles[cluster], ha="center", va="center", zorder=6, **badge(cluster)
-                )
+        say_left_out(ax, inside := np.all((places >= low) & (places <= high), axis=1))
+        write_names(ax, middles(places[inside], self.labels[inside]), self.titles, badge)
 
 
-def keep_circles_round(ax: Axes, limits: list[tuple[float, float]]) -> None:
+def view(values: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
+    """Return limits that hold every cluster's middle, and every row that is no far outlier."""
+    medians = pd.Series(values[labels >= 0], dtype=float).groupby(labels[labels >= 0]).median()
+    low, high = np.quantile(values, [_TAIL, 1 - _TAIL], method="inverted_cdf")
+    low, high = min([low, *medians]), max([high, *medians])
+    near = values[np.abs(values - (low + high) / 2) <= high - low]
+    low, high = min(low, near.min(initial=low)), max(high, near.max(initial=high))
+    margin = 0.06 * (high - low) or max(1.0, 1e-3 * abs(low))
+    return low - margin, high + margin
+
+
+def say_left_out(ax: Axes, shown: np.ndarray) -> None:
+    if not shown.all():
+        text = f"{np.sum(~shown):,} of {len(shown):,} dots lie outside"
+        ax.text(1, 0, text, transform=ax.transAxes, ha="right", va="bottom", size=7, color=GREY)
+
+
+def keep_circles_round(ax: Axes, limits: ArrayLike) -> None:
     spans = np.ptp(limits, axis=1)
     ax.set_aspect("equal" if spans.max() < _SAME_UNIT * spans.min() else "auto")

@@ -16,13 +16,18 @@ from jmcm.hierarchy.tree import MergeTree
 
 INK = "#333333"
 GREY = "#999999"
-_N_COLOURS = 60
+N_COLOURS = 60
 _LONGEST_NAME = 28
 # Okabe and Ito's colours, then some of Paul Tol's; both sets are made for colour-blind readers.
 _FIRST_COLOURS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"),
     *("#332288", "#882255", "#999933", "#44AA99", "#AA4499"),
 )
+
+
+def unlikeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return about how different each pair of RGBA colours looks, from 0 to 3."""
+    return np.sqrt(np.square(first[:, None] - second) @ [3, 4, 2, 0])
 
 
 @functools.cache
@@ -33,8 +38,8 @@ def _palette() -> np.ndarray:
     options = np.stack(np.meshgrid(levels, levels, levels, [1.0]), axis=-1).reshape(-1, 4)
     luminance = options[:, :3] @ [0.3, 0.6, 0.1]
     options = options[(luminance > 0.15) & (luminance < 0.8)]
-    for _ in range(_N_COLOURS - len(_FIRST_COLOURS)):
-        gaps = np.square(options[:, None] - chosen) @ [3, 4, 2, 0]
+    for _ in range(N_COLOURS - len(_FIRST_COLOURS)):
+        gaps = unlikeness(options, chosen)
         chosen = np.vstack([chosen, options[gaps.min(axis=1).argmax()]])
     return chosen[3:]
 
@@ -51,9 +56,7 @@ def cluster_colors(labels: ArrayLike) -> np.ndarray:
     (3, 4)
     """
     numbers = np.asarray(labels, int)
-    return np.where(
-        numbers[..., None] < 0, to_rgba_array(GREY)[0], _palette()[numbers % _N_COLOURS]
-    )
+    return np.where(numbers[..., None] < 0, to_rgba_array(GREY)[0], _palette()[numbers % N_COLOURS])
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -1,0 +1,113 @@
+"""The rows of a map: where they lie, and the colours that tell their clusters apart."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from jmcm._types import Weights
+from jmcm.atlas.placing import Places, places_of_points, places_of_rows, training_points
+from jmcm.device.engine import Engine
+from jmcm.estimator import MCM
+from jmcm.io.cells import is_anndata
+from jmcm.labels.gaps import own_count_of_unlabelled
+from jmcm.labels.labeller import Labeller
+from jmcm.plot._names import middles
+from jmcm.plot._style import N_COLOURS, cluster_colors, unlikeness
+from jmcm.plot._values import numbers_in, table_of
+
+_NEIGHBOURS = 6
+_EACH_CLUSTER = 32  # dots that look for their neighbours
+_DISTINCT = 0.6  # in ``unlikeness``
+
+
+@dataclasses.dataclass(frozen=True)
+class Plotted:
+    """Those of ``X``; without it the training rows, or if the model lacks them, its summary."""
+
+    modes: Int[np.ndarray, " n"]
+    log_density: Float[np.ndarray, " n"]
+    weights: Weights
+    places: Places | None = None
+    are_rows: bool = True
+
+    @classmethod
+    def of(cls, estimator: MCM, X: Any, placed: bool = True) -> "Plotted":
+        fitted = estimator._mapped() if placed else estimator._state
+        if X is not None:
+            with estimator._labelling(X) as rows, own_count_of_unlabelled():
+                found = rows.labeller.locate(rows.source)
+                places = places_of_rows(rows) if placed else None
+                return cls(
+                    rows.kept(found.modes), found.log_density, np.ones(len(found.modes)), places
+                )
+        if not placed or training_points(fitted) is not None:
+            weights = (
+                np.ones(len(fitted.row_modes)) if fitted.row_weights is None else fitted.row_weights
+            )
+            places = estimator.to_map() if placed else None
+            return cls(fitted.row_modes, fitted.row_log_density, weights, places)
+        with Engine.local(estimator.n_devices).working() as engine:
+            labeller, summary = Labeller(fitted, engine), fitted.summary
+            found, places = (
+                labeller.locate_points(summary.points),
+                places_of_points(labeller, summary.points),
+            )
+        return cls(found.modes, found.log_density, summary.weights, places, are_rows=False)
+
+    def table(self, estimator: MCM, X: Any, given: Any, argument: str) -> pd.DataFrame:
+        if not self.are_rows:
+            raise ValueError(f"The model does not hold its training rows, so {argument} needs X.")
+        return table_of(estimator, X, given, len(self.modes), argument)
+
+    def at(self, estimator: MCM, X: Any, coords: Any) -> tuple[Places, list[str]]:
+        """Return the user's own coordinates, and their names."""
+        if isinstance(coords, str):
+            if not (is_anndata(X) and coords in X.obsm):
+                raise ValueError(f"coords={coords!r} needs an AnnData as X, with that key in obsm.")
+            coords = pd.DataFrame(np.asarray(X.obsm[coords])[:, :2]).rename(
+                columns=lambda axis: f"{coords} {axis + 1}"
+            )
+        table = self.table(estimator, X, coords, "coords")
+        if table.shape[1] != 2:
+            raise ValueError(f"coords must have two columns, but it has {table.shape[1]}.")
+        return numbers_in(table, "coords"), [
+            name if isinstance(name, str) else "" for name in table
+        ]
+
+
+def _neighbours(
+    places: Places, labels: np.ndarray, centres: pd.DataFrame
+) -> Int[np.ndarray, "p 2"]:
+    """Return the pairs of clusters whose dots touch, or whose middles are near."""
+    order = np.random.default_rng(0).permutation(np.flatnonzero(labels >= 0))
+    some = order[pd.Series(order).groupby(labels[order]).cumcount() < _EACH_CLUSTER]
+    pairs = []
+    for dots, own in ((places[some], labels[some]), (centres.to_numpy(), centres.index.to_numpy())):
+        near = KDTree(dots).query(dots, np.arange(min(_NEIGHBOURS + 1, len(dots))) + 1)[1]
+        pairs.append(np.column_stack([np.repeat(own, near.shape[1]), own[near].ravel()]))
+    both = np.vstack(pairs)
+    return np.unique(np.vstack([both, both[:, ::-1]]), axis=0)
+
+
+def shades_of(places: Places, labels: np.ndarray) -> tuple[pd.DataFrame, Int[np.ndarray, " k+1"]]:
+    """Return the clusters' middles, and the number whose colour each takes; noise's is last.
+
+    A cluster has its usual colour, unless a larger neighbour's is too like it.
+    """
+    centres, shades = middles(places, labels), np.full(labels.max(initial=-1) + 2, -1)
+    if len(centres):
+        pairs, palette = _neighbours(places, labels, centres), cluster_colors(np.arange(N_COLOURS))
+        apart, starts = (
+            unlikeness(palette, palette),
+            np.searchsorted(pairs[:, 0], range(len(shades))),
+        )
+        for cluster in centres.index:
+            taken = shades[pairs[starts[cluster] : starts[cluster + 1], 1]]
+            options = (cluster + np.arange(N_COLOURS)) % N_COLOURS
+            gaps = apart[options][:, taken[taken >= 0]].min(axis=1, initial=_DISTINCT)
+            shades[cluster] = options[gaps.argmax()]
+    return centres, shades
