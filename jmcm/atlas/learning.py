@@ -12,17 +12,19 @@ from jmcm.atlas.charts import Atlas, Terms, blend, radii_of
 from jmcm.atlas.placing import Places
 from jmcm.density.local import LocalMixture
 from jmcm.device.lanes import map_lanes
-from jmcm.device.padding import pad, row_capacity
+from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.device.plan import Plan, effort_for
 from jmcm.device.programs import launch
 from jmcm.labels.labeller import Labeller
 
 _STEPS = 600
-_BATCHES = 8  # in a pass over the points
+_BATCHES = 12  # at most, in a pass over the points
+_FEWEST_PAIRS = 256  # in a batch
 _RATE, _SLOPE_RATE = 0.5, 0.125  # of Adam
 _NEIGHBOURS = 64
 _STRANGERS = 32
 _FIRST_SPREAD = 3  # in widths of the kernel
+_HOLD = 0.3  # the pull of a row's earlier place, against that of a neighbour
 _FEWEST_POINTS = 4  # for a component
 
 Landmarks = tuple[Points, Places]
@@ -42,14 +44,17 @@ def _terms_of(points: Points, labeller: Labeller) -> Terms:
 
 
 def _lessons(labeller: Labeller, rng: np.random.Generator) -> Points:
-    """Return the summary's points, whatever their weights, and draws where it has too few.
+    """Return the summary's points, whatever their weights, and draws for the rows that it skipped.
 
-    On large data, a rare group can have a component and no point.
+    Without those, a rare group's neighbours would be other groups, which would draw it in.
     """
     fitted, mixture = labeller.fitted, labeller.placed.local
     points = fitted.summary.points / fitted.mixture.scales
     held = np.bincount(_terms_of(points, labeller)[0][:, 0], minlength=len(mixture.centres))
-    owners = np.repeat(np.arange(len(held)), np.maximum(_FEWEST_POINTS - held, 0))
+    n_rows = np.exp(mixture.log_weights) * fitted.summary.n_rows
+    most = min(_NEIGHBOURS, len(points) // len(held))
+    wanted = np.maximum(np.minimum(n_rows, most).astype(int), _FEWEST_POINTS)
+    owners = np.repeat(np.arange(len(held)), np.maximum(wanted - held, 0))
     noise = rng.normal(size=(len(owners), points.shape[1], 1))
     gaps = np.linalg.solve(np.tril(mixture.whiteners[owners]), noise)[..., 0]
     return np.vstack([points, mixture.centres[owners] + gaps])
@@ -105,7 +110,7 @@ def _loss(charts: Array, terms: Terms, pairs: Array, earlier: PyTree) -> Array:
     if earlier is None:
         return loss
     their_terms, were = earlier
-    return loss - jnp.log(likeness(blend(charts, their_terms).T, were.T)).mean()
+    return loss - _HOLD * jnp.log(likeness(blend(charts, their_terms).T, were.T)).mean()
 
 
 def _train(start: Array, terms: Terms, landmarks: PyTree, batches: PyTree) -> Array:
@@ -128,7 +133,10 @@ def learn_charts(
 ) -> Float[np.ndarray, "l two d+1"]:
     """Return a chart for each component. Any ``landmarks`` hold them near an earlier map."""
     engine, mixture, points = labeller.engine, labeller.placed.local, _lessons(labeller, rng)
-    start, size = _principal_charts(mixture, points, rng), row_capacity(len(points)) // _BATCHES
+    start, size = (
+        _principal_charts(mixture, points, rng),
+        capacity(len(points) // _BATCHES, _FEWEST_PAIRS),
+    )
     pairs, earlier, some = _pairs(_unrolled(points, mixture.periods), size, rng), None, None
     if landmarks is not None:
         known, were = landmarks[0] / labeller.fitted.mixture.scales, landmarks[1]

@@ -11,8 +11,9 @@ import pandas as pd
 
 import jmcm
 from jmcm.io.counts import cluster_counts
-from jmcm.io.tabular.columns import LABEL, NAME
+from jmcm.io.tabular.columns import LABEL, MAP_AXES, NAME
 from jmcm.io.tabular.table import Table, counted, file_column, warn
+from jmcm.labels.gaps import own_count_of_unlabelled
 from jmcm.rows.gaps import half_empty, too_empty
 
 
@@ -91,12 +92,23 @@ class Clustered:
             added["cluster_probability"] = own.round(6)
         if arguments.outlier_scores:
             added["outlier_score"] = estimator.outlier_score(X).round(6)
+        if arguments.map:
+            with own_count_of_unlabelled():
+                added |= dict(zip(MAP_AXES, estimator.to_map(X).T.astype(np.float32), strict=True))
         answers = pd.DataFrame(added, np.flatnonzero(self.taken))[self.labelled(labels)]
         self._tell_of_gaps(answers.index.to_numpy())
         answers = answers.reindex(range(len(self.taken)))
         if len(self.tables) > 1:
             answers.insert(0, "file", self.files)
         return answers
+
+    def texts(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return some columns of the estimator's rows, as the files had them."""
+        chunks = (chunk for table in self.tables for chunk in table.chunks())
+        texts = pd.concat([chunk.reindex(columns=names) for chunk in chunks], ignore_index=True)
+        if len(self.tables) > 1:
+            texts.insert(0, "file", self.files, allow_duplicates=True)
+        return texts[self.taken]
 
     def counts(self, labels: np.ndarray) -> pd.DataFrame:
         kept = self.labelled(labels)

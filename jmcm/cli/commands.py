@@ -21,7 +21,8 @@ from jmcm.labels.gaps import own_count_of_unlabelled
 from jmcm.progress import progress_bar
 from jmcm.rows.validation import check_parameters
 
-_PICTURES_OF_ROWS = ("landscape", "heatmap", "scatter")
+_PICTURES_OF_ROWS = ("landscape", "heatmap", "scatter", "map")
+_MOST_HOVERED = 6  # columns
 
 
 def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
@@ -33,6 +34,7 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
         weights = columns.weights_in(tables, arguments.weights) if weighing else None
         clustered = Clustered.of(tables, values, weights)
         axes = _scatter_axes(tables, values, arguments)
+        hovered = _hovered(tables, values, arguments)
         estimator = jmcm.MCM(
             arguments.n_clusters,
             resolution=arguments.resolution or 1.0,
@@ -52,6 +54,9 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
         with own_count_of_unlabelled():
             estimator.fit(X, sample_weight=clustered.weights)
         _draw(estimator, X, staged, axes)
+        if "report" in staged:
+            page = jmcm.plot.explorer(estimator, X, hover=clustered.texts(hovered))
+            staged["report"].write_text(page.html, "utf-8")
         added = clustered.answers(estimator, X, estimator.labels_, arguments)
         if beside is not None:  # Last, or each use of the nameless matrix would warn.
             estimator.feature_names_in_ = np.array(beside.names, object)
@@ -161,6 +166,14 @@ def _scatter_axes(tables: list[Table], values: pd.DataFrame, arguments: Namespac
             "--scatter takes two of the columns that are clustered, and needs --plots."
         )
     return axes
+
+
+def _hovered(tables: list[Table], values: pd.DataFrame, arguments: Namespace) -> list[str]:
+    if arguments.hover and not arguments.report:
+        raise ValueError("--hover chooses the columns of a report, and needs --report.")
+    kinds = tables[0].cells.dtypes
+    texts = [name for name, kind in kinds.items() if kind.kind in "OUS" and name not in values]
+    return columns.named_columns(tables, arguments.hover) or texts[:_MOST_HOVERED]
 
 
 def _write(

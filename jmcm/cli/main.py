@@ -69,6 +69,7 @@ def _add_table_options(parser: argparse.ArgumentParser, usual_output: str) -> No
     for name, purpose in (
         ("--probabilities", "add each row's probability of its own cluster"),
         ("--outlier-scores", "add each row's outlier score"),
+        ("--map", "add each row's place on the map"),
     ):
         parser.add_argument(name, action="store_true", help=purpose)
     add = parser.add_argument_group("reading (each is detected unless given)").add_argument
@@ -114,6 +115,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, purpose in (
         ("--columns", "use only these columns: names, or positions from 1"),
         ("--exclude", "use every column of measurements but these"),
+        ("--hover", "show these columns in the report, in place of the text columns"),
     ):
         fit.add_argument(name, action="append", default=[], metavar="A,B", help=purpose)
     fit.add_argument(
@@ -142,6 +144,7 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--weights", metavar="COLUMN", help="count each row that many times")
     fit.add_argument("--merge-table", metavar="FILE", help="write the table of merges")
     fit.add_argument("--scatter", metavar="A,B", help="the columns of the scatter among --plots")
+    fit.add_argument("--report", metavar="FILE", help="write an HTML page to explore the clusters")
     fit.add_argument("--seed", type=_count_from_zero, default=0, metavar="N", help="default: 0")
     fit.add_argument("--save", metavar="MODEL", help="save the model, for predict and update")
     update.add_argument("--save", metavar="MODEL", help="save here, and leave the model as it is")

@@ -9,8 +9,9 @@ from pathlib import Path
 from jmcm.cli.interrupts import finish_regardless, undo_at_interrupt
 from jmcm.io.atomic import replacing
 from jmcm.io.tabular import writing
+from jmcm.io.tabular.wrapping import require
 
-PICTURES = ("dendrogram", "landscape", "losses", "bandwidth_path", "heatmap", "scatter")
+PICTURES = ("dendrogram", "landscape", "losses", "bandwidth_path", "heatmap", "scatter", "map")
 
 
 @contextlib.contextmanager
@@ -22,13 +23,19 @@ def staged_outputs(arguments: Namespace, inputs: Sequence[str]) -> Iterator[dict
         "table": given.get("output"),
         "merges": given.get("merge_table"),
         "counts": given.get("counts"),
+        "report": given.get("report"),
     }
     targets = {role: Path(path) for role, path in paths.items() if path not in (None, "-")}
-    for role in targets.keys() - {"model"}:
+    for role in targets.keys() - {"model", "report"}:
         writing.check_format(targets[role], of_rows=role == "table")
+    if paths["report"] is not None:
+        if Path(paths["report"]).suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"Cannot write the report to {paths['report']!r}: use .html.")
+        require("plotly", "--report")
     folder = Path(given["plots"]) if given.get("plots") else None
     if folder is not None:
-        targets |= {name: folder / f"{name}.png" for name in PICTURES}
+        wanted = [name for name in PICTURES if name != "map" or given.get("map")]
+        targets |= {name: folder / f"{name}.png" for name in wanted}
     taken = [Path(name).resolve() for name in inputs if name != "-"]
     for target in targets.values():
         if target.resolve() in taken:

@@ -33,7 +33,10 @@ class Maps(State):
                 "version saved it. Give them as X."
             )
         with Engine.local(self.n_devices).working() as engine:
-            return places_of_points(Labeller(self._mapped(), engine), points)
+            places = places_of_points(Labeller(self._mapped(), engine), points)
+        if not self._state.marks_noise:  # Then a row with no mode had too many missing values.
+            places[self._state.row_modes < 0] = np.nan
+        return places
 
     @property
     def map_(self) -> Map:

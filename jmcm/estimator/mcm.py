@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClusterMixin
 
 from jmcm.estimator.answers import Answers
+from jmcm.estimator.display import Display
 from jmcm.estimator.edits import Edits
 from jmcm.estimator.maps import Maps
 from jmcm.estimator.tables import Tables
@@ -17,7 +18,7 @@ from jmcm.pipeline.fitting import fit_rows
 from jmcm.pipeline.gaps import fit_with_gaps
 
 
-class MCM(ClusterMixin, Answers, Tables, Edits, Maps):
+class MCM(ClusterMixin, Answers, Tables, Edits, Maps, Display):
     """Modal clustering, merged by significance.
 
     Fits a Gaussian mixture, gives every row a mode, finds the saddles between the modes,

@@ -98,6 +98,10 @@ def say_left_out(ax: Axes, shown: np.ndarray) -> None:
         ax.text(1, 0, text, transform=ax.transAxes, ha="right", va="bottom", size=7, color=GREY)
 
 
-def keep_circles_round(ax: Axes, limits: ArrayLike) -> None:
+def have_one_unit(limits: ArrayLike) -> bool:
     spans = np.ptp(limits, axis=1)
-    ax.set_aspect("equal" if spans.max() < _SAME_UNIT * spans.min() else "auto")
+    return bool(spans.max() < _SAME_UNIT * spans.min())
+
+
+def keep_circles_round(ax: Axes, limits: ArrayLike) -> None:
+    ax.set_aspect("equal" if have_one_unit(limits) else "auto")

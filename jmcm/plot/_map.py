@@ -28,9 +28,9 @@ from jmcm.plot._style import (
 )
 from jmcm.plot._values import numbers_in
 
-_MOST_DOTS = 50_000
-_PIXELS = 500
-_FAINTEST = 0.25  # the opacity of a pixel with one row
+_MOST_DOTS = 100_000
+_PIXELS = 400
+_FAINTEST = 0.3  # the opacity of a pixel with one row
 _RARE = 1e-3  # of the rows
 _MOST_KEYS = 30
 
@@ -116,7 +116,7 @@ def map(
 
     ``coords`` is two columns to use in its place, or a key of an AnnData's ``obsm``. ``color`` is a
     value for each row, or the name of a column or gene of ``X``, or ``"outlier_score"``. Above
-    50,000 rows it draws their density, with the rare clusters as dots.
+    100,000 rows it draws their density, with the rare clusters as dots.
 
     Examples
     --------
@@ -126,14 +126,9 @@ def map(
     'x0'
     """
     fitted = estimator._state
-    k, rows = len(fitted.founded(n_clusters)), Plotted.of(estimator, X, placed=coords is None)
-    own = [*column_names(estimator._names(), fitted.n_features), ""] if is_flat(fitted) else None
-    places, names = (rows.places, own) if coords is None else rows.at(estimator, X, coords)
+    k, rows = len(fitted.founded(n_clusters)), Plotted.of(estimator, X, coords)
     table = None if color is None else rows.table(estimator, X, color, "color")
-    assert places is not None
-    labels, known = fitted.labels(rows.modes, k), ~np.isnan(places).any(axis=1)
-    if not known.any():
-        raise ValueError("No row has a place on the map: each has too many missing values.")
+    places, labels, known = rows.places, fitted.labels(rows.modes, k), rows.has_place
     limits = np.array([view(values, labels[known]) for values in places[known].T])
     shown = np.all((places >= limits[:, 0]) & (places <= limits[:, 1]), axis=1)
     ax, (centres, shades) = axes_or_new(ax), shades_of(places[shown], labels[shown])
@@ -144,8 +139,10 @@ def map(
     plain = {"color": INK, "bbox": badge(0)["bbox"] | {"facecolor": "white", "edgecolor": GREY}}
     style = {"size": 8 if len(centres) <= 30 else 6} | ({} if table is None else plain)
     write_names(ax, centres, titles(estimator, k), lambda c: badge(shades[c]) | style)
-    name_axes(ax, *(names or ["map 1", "map 2"])[:2])
-    if coords is not None or own is None:  # The axes have no units.
-        ax.set(xticks=[], yticks=[])
+    if coords is None and is_flat(fitted):
+        name_axes(ax, *[*column_names(estimator._names(), fitted.n_features), ""][:2])
+    else:
+        name_axes(ax, *(rows.axes or ("map 1", "map 2")))
+        ax.set(xticks=[], yticks=[])  # There are no units.
     keep_circles_round(ax, limits)
     return ax

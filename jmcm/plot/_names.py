@@ -13,6 +13,7 @@ from matplotlib.text import Text
 from jmcm.plot._style import INK
 
 _MOST_NAMES = 200
+_AMONG_MANY = 20  # names, if all the clusters cannot have one; more would only hide the rest
 _CLEARANCE = 2.5  # points round a name's letters, and round the dot that it names
 # Steps from that dot, in half a name's width and height. The nearest come first.
 _STEPS = np.array(sorted(np.ndindex(9, 17), key=lambda s: np.hypot(s[0] - 4, (s[1] - 8) / 1.5))) - [
@@ -56,7 +57,8 @@ class _Layout(Artist):
                 spot = spots[free.argmax()]
                 centres, halves = np.vstack([centres, spot]), np.vstack([halves, half])
                 name.set_position(tuple(back.transform(spot)))
-                ends += [dot, spot, (np.nan, np.nan)]
+                beside = np.all(np.abs(spot - dot) < half + 2 * pad)
+                ends += [spot if beside else dot, spot, (np.nan, np.nan)]
         self.leaders.set_data(*back.transform(np.reshape(ends, (-1, 2))).T)
         count = len(ends) // 3
         self.tally.set_text(
@@ -68,7 +70,8 @@ def write_names(
     ax: Axes, places: pd.DataFrame, titles: dict[int, str], style: Callable[[int], dict]
 ) -> None:
     """Name the clusters beside their ``middles``, as far as there is room; the user's first."""
-    order = sorted(places.index, key=lambda cluster: titles[cluster] == str(cluster))[:_MOST_NAMES]
+    order = sorted(places.index, key=lambda cluster: titles[cluster] == str(cluster))
+    order = order if len(order) <= _MOST_NAMES else order[:_AMONG_MANY]
     names = [
         ax.text(x, y, titles[c], ha="center", va="center", zorder=6, in_layout=False, **style(c))
         for c, x, y in places.loc[order].itertuples()

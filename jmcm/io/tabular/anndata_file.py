@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from jmcm.exceptions import Refusal
 from jmcm.io.cells import as_categories, in_memory, representation
+from jmcm.io.tabular.columns import MAP_AXES
 from jmcm.io.tabular.table import (
     MOST_COLUMNS,
     ReadOptions,
@@ -18,6 +20,7 @@ from jmcm.io.tabular.table import (
     Table,
     check_width,
     distinct_names,
+    warn,
 )
 from jmcm.rows.source import MOST_DENSE_COLUMNS
 
@@ -90,11 +93,20 @@ def _as_names(column: pd.Series) -> pd.Categorical:
     )
 
 
+def _free(key: str, taken: Iterable[str]) -> str:
+    name = distinct_names([*taken, key])[-1]
+    if name != key:
+        warn(f"obsm already has {key!r}, so the new one is {name!r}.")
+    return name
+
+
 def write_h5ad(source: str, added: pd.DataFrame, path: Path) -> None:
-    """Copy ``source``, and add columns to its ``obs``. The first is the cluster."""
+    """Copy ``source``, and add any map to ``obsm``, and the rest to ``obs``, the cluster first."""
     import h5py
     from anndata.io import write_elem
 
+    axes = [name for name in added if name.startswith(MAP_AXES)]
+    obsm, added = {"X_map": added[axes].to_numpy(float)} if axes else {}, added.drop(columns=axes)
     first, *rest = added.columns
     columns = {first: as_categories(added[first])}
     for name in rest:
@@ -105,6 +117,7 @@ def write_h5ad(source: str, added: pd.DataFrame, path: Path) -> None:
     if not current:
         cells = _whole(source)
         cells.obs = cells.obs.assign(**columns)
+        cells.obsm.update({_free(key, cells.obsm): value for key, value in obsm.items()})
         cells.write_h5ad(path)
         return
     shutil.copyfile(source, path)
@@ -113,3 +126,7 @@ def write_h5ad(source: str, added: pd.DataFrame, path: Path) -> None:
         for name, column in columns.items():
             write_elem(file["obs"], name, column)
         file["obs"].attrs["column-order"] = order
+        for key, value in obsm.items():
+            if "obsm" not in file:
+                write_elem(file, "obsm", {})
+            write_elem(file["obsm"], _free(key, file["obsm"]), value)

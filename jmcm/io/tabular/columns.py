@@ -22,7 +22,8 @@ from jmcm.io.tabular.table import (
 from jmcm.io.tabular.values import Values
 
 LABEL, NAME = "cluster", "cluster_name"
-_ADDED = re.compile(r"(cluster|cluster_name|cluster_probability|outlier_score)(_\d+)?")
+MAP_AXES = ("cluster_map_x", "cluster_map_y")
+_ADDED = re.compile(r"(cluster(_name|_probability|_map_x|_map_y)?|outlier_score)(_\d+)?")
 _PEEKED_ROWS = 64
 _BY_ORDER = "There are no names to match, so the columns were matched by their order."
 _TOTAL = re.compile(r"\s*(grand )?(totals?|sum)\W*", re.IGNORECASE)
