@@ -15,7 +15,7 @@ from benchmarks import data
 from jmcm.core.landscape import find_landscape
 from jmcm.core.starts import fit_starts
 from jmcm.device import programs
-from tests.helpers import two_blobs
+from tests.helpers import corners_of_a_simplex, two_blobs
 
 matplotlib.use("agg")
 matplotlib.rcParams["figure.max_open_warning"] = 0
@@ -94,3 +94,12 @@ def circles():
 def blobs():
     X, y = two_blobs()
     return X, y, jmcm.MCM(n_clusters=2).fit(X)
+
+
+@pytest.fixture(scope="session")
+def mapped():
+    """Eight groups in eight columns, and a fit that has learnt its map."""
+    X, y = corners_of_a_simplex()
+    est = jmcm.MCM().fit(X)
+    est.to_map()
+    return X, y, est

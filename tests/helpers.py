@@ -1,8 +1,10 @@
 """Data and independent answers that several tests use."""
 
 import contextlib
+import json
 import logging
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +17,7 @@ from sklearn.metrics import adjusted_rand_score as ari
 import jmcm
 
 ROOT = Path(__file__).parents[1]
+SAVED = ROOT / "tests/io/saved"
 
 
 def x64(enabled=True):
@@ -43,6 +46,14 @@ def groups(centres, sizes, seed=0, spread=1.0):
 
 def two_blobs(seed=0):
     return groups([[0, 0], [8, 0]], 100, seed)
+
+
+def corners_of_a_simplex(seed=0):
+    return groups(10 * np.eye(8), 60, seed)
+
+
+def data_in(page):
+    return json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])
 
 
 def same_partition(first, second):

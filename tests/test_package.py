@@ -147,7 +147,8 @@ def test_an_installed_copy_does_its_main_job(route, tmp_path):
             subprocess.run([*git, *command], check=True)
         package = f"git+{source.as_uri()}"
     python("-m", "pip", "install", *offline, "--target", site, package)
-    assert (site / "jmcm/py.typed").exists()
+    for name in ("py.typed", "plot/_page/page.html", "plot/_page/page.js"):
+        assert (site / "jmcm" / name).exists()
 
     code = (
         f"import runpy, sys; sys.path.insert(0, {str(site)!r}); import jmcm; print(jmcm.__file__);"

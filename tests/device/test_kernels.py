@@ -44,6 +44,7 @@ def use_every_kernel():
     assert many._state.neighbours.size
     album = jmcm.MCM(20).fit(data.faces(20, 20, 20)[0])
     assert album._state.summary.climbed
+    album.to_map()
     return est, many, album, jmcm.MCM(2, bandwidth=1.0).fit(two_blobs()[0])
 
 
@@ -81,6 +82,7 @@ def test_every_kernel_lowers_for_cuda_and_tpu_and_no_transfer_is_implicit(monkey
             rows = np.zeros((8, est.n_features_in_), np.float32)
             for method in (jmcm.Model.predict, jmcm.Model.predict_proba, jmcm.Model.log_density):
                 calls[method, est] = (jax.jit(method), (est.model_, rows), {})
+        calls["map"] = (jax.jit(jmcm.Map.__call__), (fits[2].map_, np.zeros((8, 128), "f")), {})
         calls["fixed"] = (jax.jit(lambda X: jmcm.fit_fixed_mixture(X, 2)), (rows,), {})
         assert len(calls) >= 40, sorted(calls, key=str)
         for name, (kernel, args, kwargs) in calls.items():

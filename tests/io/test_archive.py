@@ -1,7 +1,6 @@
 import io
 import json
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,7 @@ import pytest
 
 import jmcm
 from jmcm.io import archive
-from tests.helpers import python, two_blobs
-
-SAVED = Path(__file__).parent / "saved"
+from tests.helpers import SAVED, python, two_blobs
 
 
 def test_a_loaded_model_answers_as_the_saved_one(tmp_path):
@@ -89,10 +86,12 @@ def test_an_edited_and_updated_model_of_version_4_opens():
         ("changes/origins", lambda a: 0 * a + 2, "not there"),
         ("densest/modes", lambda a: a - 1, "out of range"),
         ("waiting/scores", lambda a: a[:, 1:], "disagrees"),
+        ("charts", lambda a: a[..., 1:], "charts do not fit"),
     ],
 )
-def test_inconsistent_edits_are_refused(tmp_path, member, change, message):
-    (tmp_path / "model").write_bytes(rewritten(SAVED / "version_4_edited.jmcm", member, change))
+def test_inconsistent_edits_and_maps_are_refused(tmp_path, member, change, message):
+    kept = SAVED / f"version_4_{'mapped' if member == 'charts' else 'edited'}.jmcm"
+    (tmp_path / "model").write_bytes(rewritten(kept, member, change))
     with pytest.raises(ValueError, match=f"damaged.*{message}"):
         jmcm.load(tmp_path / "model")
 
