@@ -1,6 +1,7 @@
 """The map beside UMAP's: on rows held out from the whole fit, and in speed."""
 
 import functools
+import itertools
 import json
 import warnings
 from pathlib import Path
@@ -20,12 +21,19 @@ SEEDS = (0, 1, 2)
 _CACHE = Path(__file__).parents[1] / ".cache" / "umap.json"
 _MOST_ROWS, _MOST_RANKED = 20_000, 2000
 _NEIGHBOURS = 10
+_UPDATED = ("embed_banking77", "embed_clinc150", "cyto_himc_pbmc", "table_pendigits")
 
 
 def _umap(seed: int | None) -> Any:
     from umap import UMAP
 
     return UMAP(random_state=seed)
+
+
+def _shuffled(name: str, seed: int) -> data.Labelled:
+    X, y = data.real_set(name)
+    kept = np.random.default_rng(seed).permutation(len(X))[:_MOST_ROWS]
+    return X[kept], y[kept]
 
 
 def _scores(places: np.ndarray, seen: np.ndarray, y: np.ndarray, n: int) -> list[float]:
@@ -41,9 +49,8 @@ def _scores(places: np.ndarray, seen: np.ndarray, y: np.ndarray, n: int) -> list
 
 def _both_maps(name: str, seed: int) -> list[float]:
     """Trustworthiness is judged on the rows that UMAP saw, which for a table are scaled."""
-    X, y = data.real_set(name)
-    kept = np.random.default_rng(seed).permutation(len(X))[:_MOST_ROWS]
-    X, y, n = X[kept], y[kept], len(kept) * 3 // 4
+    X, y = _shuffled(name, seed)
+    n = len(X) * 3 // 4
     seen = StandardScaler().fit_transform(X) if name.startswith("table") else X
     cache = json.loads(_CACHE.read_text()) if _CACHE.exists() else {}
     if (key := f"{name} {seed}") not in cache:
@@ -120,6 +127,23 @@ def placing() -> None:
     require({"placing takes at most twice the time of predict": bool(table["ratio"].max() <= 2)})
 
 
+def updating() -> None:
+    """A fifth of the classes arrive late, with two fifths of the other rows, in three batches."""
+    rows = []
+    for name, seed in itertools.product(_UPDATED, SEEDS):
+        X, y = _shuffled(name, seed)
+        early = ~np.isin(y, np.unique(y)[::5]) & (np.arange(len(y)) < 0.6 * len(y))
+        fit = jmcm.MCM(random_state=seed, progress=False).fit(X[early])
+        before, labels = fit.to_map(), fit.labels_
+        for batch in np.array_split(X[~early], 3):
+            fit.partial_fit(batch)
+        shifts = pd.DataFrame(fit.to_map(X[early]) - before).groupby(labels).median()
+        moves = np.hypot(*shifts.to_numpy().T) / np.ptp(before, axis=0).max()
+        rows.append({"set": name, "median": np.median(moves), "farthest": moves.max()})
+    table = pd.DataFrame(rows).groupby("set", as_index=False).mean()
+    show("How far the old clusters move, as a share of the map's width", table)
+
+
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        run_parts(__doc__, learning, placing, held_out)
+        run_parts(__doc__, learning, placing, held_out, updating)

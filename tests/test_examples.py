@@ -58,7 +58,9 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
         cell.source = cell.source.replace("1_000_000", "2_000")
     NotebookClient(notebook, timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    shown = "".join(output.get("data", {}).get("text/html", "") for output in outputs)
+    assert "Fitted on 1,797 rows" in shown and "<iframe" in shown
     printed = "".join(output.get("text", "") for output in outputs)
     assert figures(printed)["ARI on 2,000 rows"] >= 0.999
     assert figures(printed)["ARI on the photos"] >= 0.99

@@ -84,16 +84,13 @@ def _pairs(points: Points, size: int, rng: np.random.Generator) -> Int[np.ndarra
     return np.stack([rows, _nearest(points, None, count)[rows, ranks]], axis=1)
 
 
-def _principal_charts(
-    mixture: LocalMixture, points: Points, rng: np.random.Generator
-) -> np.ndarray:
+def _principal_charts(mixture: LocalMixture, points: Points) -> np.ndarray:
     """Start every chart as the plane of the two principal axes."""
     mean = points.mean(axis=0)
     variances, axes = np.linalg.eigh((points - mean).T @ (points - mean) / len(points))
     axes = np.pad(axes, [(0, 0), (1, 0)])[:, :-3:-1]
     axes *= np.sign(axes.sum(axis=0)) * _FIRST_SPREAD / np.sqrt(variances[-1] + 1e-300)
-    # Without the noise, charts that start on a line would stay on it.
-    origins = (mixture.centres - mean) @ axes + rng.normal(0, 0.01, (len(mixture.centres), 2))
+    origins = (mixture.centres - mean) @ axes
     return np.dstack([axes.T * radii_of(mixture)[:, None, None], origins])
 
 
@@ -134,7 +131,7 @@ def learn_charts(
     """Return a chart for each component. Any ``landmarks`` hold them near an earlier map."""
     engine, mixture, points = labeller.engine, labeller.placed.local, _lessons(labeller, rng)
     start, size = (
-        _principal_charts(mixture, points, rng),
+        _principal_charts(mixture, points),
         capacity(len(points) // _BATCHES, _FEWEST_PAIRS),
     )
     pairs, earlier, some = _pairs(_unrolled(points, mixture.periods), size, rng), None, None

@@ -29,8 +29,8 @@ class Maps(State):
                 return places_of_rows(rows)
         if points is None:
             raise ValueError(
-                "The model does not hold its training rows, since they are very many or an older "
-                "version saved it. Give them as X."
+                "This model does not hold its training rows; large and older ones do not. "
+                "Give them as X."
             )
         with Engine.local(self.n_devices).working() as engine:
             places = places_of_points(Labeller(self._mapped(), engine), points)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, to_rgb
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
@@ -17,10 +17,9 @@ from jmcm.plot._dots import keep_circles_round, say_left_out, view
 from jmcm.plot._names import write_names
 from jmcm.plot._plotted import Plotted, shades_of
 from jmcm.plot._style import (
-    GREY,
     INK,
+    LUMINANCE,
     axes_or_new,
-    badge,
     cluster_colors,
     name_axes,
     shortened,
@@ -33,6 +32,7 @@ _PIXELS = 400
 _FAINTEST = 0.3  # the opacity of a pixel with one row
 _RARE = 1e-3  # of the rows
 _MOST_KEYS = 30
+_LIGHTEST_INK = 0.4
 
 
 def _keyed(ax: Axes, table: pd.DataFrame) -> np.ndarray:
@@ -56,15 +56,16 @@ def _keyed(ax: Axes, table: pd.DataFrame) -> np.ndarray:
     title += f" ({_MOST_KEYS} of {len(kinds.categories):,})" * (len(kinds.categories) > _MOST_KEYS)
     legend = ax.legend(
         keys,
-        names,
+        [""] * len(keys),
         title=title,
         fontsize=7,
         frameon=False,
         loc="center left",
         bbox_to_anchor=(1, 0.5),
     )
-    for text in (*legend.texts, legend.get_title()):
-        text.set_parse_math(False)
+    # Set afterwards, since a legend may drop a name that starts with an underscore.
+    for text, name in zip((*legend.texts, legend.get_title()), (*names, title), strict=True):
+        text.set(text=name, parse_math=False)
     return cluster_colors(kinds.codes)
 
 
@@ -103,6 +104,14 @@ def _draw_rows(
     )
 
 
+def _lettering(colour: Any, size: float) -> dict:
+    """Return a name's style: in its cluster's hue, but dark enough to read, on a veil."""
+    hue = np.array(to_rgb(colour))
+    veil = {"boxstyle": "round,pad=0.15", "facecolor": (1, 1, 1, 0.7), "linewidth": 0}
+    ink = tuple(hue * min(_LIGHTEST_INK / (hue @ LUMINANCE), 1))
+    return {"color": ink, "bbox": veil, "size": size, "weight": "bold", "parse_math": False}
+
+
 def map(
     estimator: MCM,
     X: ArrayLike | None = None,
@@ -136,9 +145,9 @@ def map(
     _draw_rows(ax, places[shown], labels[shown], colours, limits)
     ax.set(xlim=limits[0], ylim=limits[1])
     say_left_out(ax, shown)
-    plain = {"color": INK, "bbox": badge(0)["bbox"] | {"facecolor": "white", "edgecolor": GREY}}
-    style = {"size": 8 if len(centres) <= 30 else 6} | ({} if table is None else plain)
-    write_names(ax, centres, titles(estimator, k), lambda c: badge(shades[c]) | style)
+    size, named = 9 if len(centres) <= _MOST_KEYS else 6.5, titles(estimator, k)
+    inks = cluster_colors(shades) if table is None else [INK] * len(shades)
+    write_names(ax, places[shown], labels[shown], named, lambda c: _lettering(inks[c], size))
     if coords is None and is_flat(fitted):
         name_axes(ax, *[*column_names(estimator._names(), fitted.n_features), ""][:2])
     else:

@@ -15,13 +15,12 @@ from jmcm.estimator import MCM
 from jmcm.io.cells import is_anndata
 from jmcm.labels.gaps import own_count_of_unlabelled
 from jmcm.labels.labeller import Labeller
-from jmcm.plot._names import middles
+from jmcm.plot._names import few_of_each, middles
 from jmcm.plot._style import N_COLOURS, cluster_colors, unlikeness
 from jmcm.plot._values import numbers_in, table_of
 
 _NEIGHBOURS = 6
-_EACH_CLUSTER = 32  # dots that look for their neighbours
-_DISTINCT = 0.6  # in ``unlikeness``
+_DISTINCT = 0.45  # in ``unlikeness``
 
 
 def _own_places(estimator: MCM, X: Any, coords: Any, n_rows: int) -> tuple[Places, list[str]]:
@@ -90,8 +89,7 @@ def _neighbours(
     places: Places, labels: np.ndarray, centres: pd.DataFrame
 ) -> Int[np.ndarray, "p 2"]:
     """Return the pairs of clusters whose dots touch, or whose middles are near."""
-    order = np.random.default_rng(0).permutation(np.flatnonzero(labels >= 0))
-    some = order[pd.Series(order).groupby(labels[order]).cumcount() < _EACH_CLUSTER]
+    some = few_of_each(labels)
     pairs = []
     for dots, own in ((places[some], labels[some]), (centres.to_numpy(), centres.index.to_numpy())):
         near = KDTree(dots).query(dots, np.arange(min(_NEIGHBOURS + 1, len(dots))) + 1)[1]
@@ -106,15 +104,15 @@ def shades_of(places: Places, labels: np.ndarray) -> tuple[pd.DataFrame, Int[np.
     A cluster has its usual colour, unless a larger neighbour's is too like it.
     """
     centres, shades = middles(places, labels), np.full(labels.max(initial=-1) + 2, -1)
-    if len(centres):
-        pairs, palette = _neighbours(places, labels, centres), cluster_colors(np.arange(N_COLOURS))
-        apart, starts = (
-            unlikeness(palette, palette),
-            np.searchsorted(pairs[:, 0], range(len(shades))),
-        )
-        for cluster in centres.index:
-            taken = shades[pairs[starts[cluster] : starts[cluster + 1], 1]]
-            options = (cluster + np.arange(N_COLOURS)) % N_COLOURS
-            gaps = apart[options][:, taken[taken >= 0]].min(axis=1, initial=_DISTINCT)
-            shades[cluster] = options[gaps.argmax()]
+    if not len(centres):
+        return centres, shades
+    pairs, palette = _neighbours(places, labels, centres), cluster_colors(np.arange(N_COLOURS))
+    starts, apart = np.searchsorted(pairs[:, 0], range(len(shades))), unlikeness(palette, palette)
+    uses = np.bincount(centres.index % N_COLOURS, minlength=N_COLOURS)
+    for cluster in centres.index:
+        taken = shades[pairs[starts[cluster] : starts[cluster + 1], 1]]
+        options = np.append(cluster % N_COLOURS, np.argsort(uses, kind="stable"))
+        gaps = apart[options][:, taken[taken >= 0]].min(axis=1, initial=_DISTINCT)
+        shades[cluster] = options[gaps.argmax()]
+        uses[shades[cluster]] += gaps.argmax() > 0
     return centres, shades

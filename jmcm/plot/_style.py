@@ -16,6 +16,7 @@ from jmcm.hierarchy.tree import MergeTree
 
 INK = "#333333"
 GREY = "#999999"
+LUMINANCE = (0.3, 0.6, 0.1)
 N_COLOURS = 60
 _LONGEST_NAME = 28
 # Okabe and Ito's colours, then some of Paul Tol's; both sets are made for colour-blind readers.
@@ -36,7 +37,7 @@ def _palette() -> np.ndarray:
     chosen = to_rgba_array([GREY, "white", "black", *_FIRST_COLOURS])
     levels = np.linspace(0.05, 0.95, 6)
     options = np.stack(np.meshgrid(levels, levels, levels, [1.0]), axis=-1).reshape(-1, 4)
-    luminance = options[:, :3] @ [0.3, 0.6, 0.1]
+    luminance = options[:, :3] @ LUMINANCE
     options = options[(luminance > 0.15) & (luminance < 0.8)]
     for _ in range(N_COLOURS - len(_FIRST_COLOURS)):
         gaps = unlikeness(options, chosen)
@@ -89,7 +90,7 @@ def note(ax: Axes, text: str) -> None:
 def badge(cluster: int) -> dict:
     """Return the style of a cluster's number: on its own colour, so that it is also the legend."""
     colour = cluster_colors(cluster)
-    dark = colour[:3] @ [0.3, 0.6, 0.1] < 0.55
+    dark = colour[:3] @ LUMINANCE < 0.55
     box = {"boxstyle": "round,pad=0.2", "facecolor": colour, "edgecolor": "white", "linewidth": 0.6}
     ink = "white" if dark else "black"
     return {"color": ink, "bbox": box, "size": 8, "weight": "bold", "parse_math": False}

@@ -18,7 +18,7 @@ from tests.helpers import SAVED, compilations, corners_of_a_simplex, groups
 
 
 def agreement(places, labels, new_places, new_labels):
-    return KNeighborsClassifier(5).fit(places, labels).score(new_places, new_labels)
+    return KNeighborsClassifier(1).fit(places, labels).score(new_places, new_labels)
 
 
 def unmapped(est, **changes):
@@ -112,8 +112,9 @@ def test_an_older_model_gets_a_map_but_needs_its_rows(name):
     if est._names():
         del est.feature_names_in_
     rows = est._state.user_rows(est._state.frame.to_user(est._state.summary.points))
+    rows = rows[est.predict(rows) >= 0]
     places, labels = est.to_map(rows), est.predict(rows)
-    assert agreement(places[::2], labels[::2], places[1::2], labels[1::2]) > 0.9
+    assert agreement(places[::2], labels[::2], places[1::2], labels[1::2]) > 0.95
     np.testing.assert_allclose(est.to_map(rows + est._state.periods), places, atol=1e-2)
     with pytest.raises(ValueError, match=r"does not hold its training rows.*Give them as X"):
         est.to_map()
