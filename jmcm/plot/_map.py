@@ -17,6 +17,7 @@ from jmcm.plot._dots import keep_circles_round, say_left_out, view
 from jmcm.plot._names import write_names
 from jmcm.plot._plotted import Plotted, shades_of
 from jmcm.plot._style import (
+    GREY,
     INK,
     LUMINANCE,
     axes_or_new,
@@ -107,7 +108,7 @@ def _draw_rows(
 def _lettering(colour: Any, size: float) -> dict:
     """Return a name's style: in its cluster's hue, but dark enough to read, on a veil."""
     hue = np.array(to_rgb(colour))
-    veil = {"boxstyle": "round,pad=0.15", "facecolor": (1, 1, 1, 0.7), "linewidth": 0}
+    veil = {"boxstyle": "round,pad=0.15", "facecolor": (1, 1, 1, 0.8), "linewidth": 0}
     ink = tuple(hue * min(_LIGHTEST_INK / (hue @ LUMINANCE), 1))
     return {"color": ink, "bbox": veil, "size": size, "weight": "bold", "parse_math": False}
 
@@ -145,6 +146,8 @@ def map(
     _draw_rows(ax, places[shown], labels[shown], colours, limits)
     ax.set(xlim=limits[0], ylim=limits[1])
     say_left_out(ax, shown)
+    if not rows.are_rows:
+        ax.set_title("points that stand for the rows", loc="right", size=7, color=GREY)
     size, named = 9 if len(centres) <= _MOST_KEYS else 6.5, titles(estimator, k)
     inks = cluster_colors(shades) if table is None else [INK] * len(shades)
     write_names(ax, places[shown], labels[shown], named, lambda c: _lettering(inks[c], size))
