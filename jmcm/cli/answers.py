@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jmcm
+from jmcm.atlas.placing import is_flat
 from jmcm.io.counts import cluster_counts
 from jmcm.io.tabular.columns import LABEL, MAP_AXES, NAME
 from jmcm.io.tabular.table import Table, counted, file_column, warn
@@ -94,7 +95,9 @@ class Clustered:
             added["outlier_score"] = estimator.outlier_score(X).round(6)
         if arguments.map:
             with own_count_of_unlabelled():
-                added |= dict(zip(MAP_AXES, estimator.to_map(X).T.astype(np.float32), strict=True))
+                places = estimator.to_map(X)
+            places = places if is_flat(estimator._state) else places.round(4)
+            added |= dict(zip(MAP_AXES, places.T, strict=True))
         answers = pd.DataFrame(added, np.flatnonzero(self.taken))[self.labelled(labels)]
         self._tell_of_gaps(answers.index.to_numpy())
         answers = answers.reindex(range(len(self.taken)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -54,12 +55,14 @@ def fit(arguments: Namespace, announce: Callable[[], None]) -> str:
         with own_count_of_unlabelled():
             estimator.fit(X, sample_weight=clustered.weights)
         _draw(estimator, X, staged, axes)
-        if "report" in staged:
-            page = jmcm.plot.explorer(estimator, X, hover=clustered.texts(hovered))
-            staged["report"].write_text(page.html, "utf-8")
         added = clustered.answers(estimator, X, estimator.labels_, arguments)
         if beside is not None:  # Last, or each use of the nameless matrix would warn.
             estimator.feature_names_in_ = np.array(beside.names, object)
+        if "report" in staged:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "X does not have valid feature names")
+                page = jmcm.plot.explorer(estimator, X, hover=clustered.texts(hovered))
+            staged["report"].write_text(page.html, "utf-8")
         if "model" in staged:
             estimator.reading_ = dict(tables[0].reading)
             estimator.save(staged["model"])

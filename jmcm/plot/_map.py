@@ -15,7 +15,8 @@ from jmcm.estimator import MCM
 from jmcm.io.frames import column_names
 from jmcm.plot._dots import keep_circles_round, say_left_out, view
 from jmcm.plot._names import write_names
-from jmcm.plot._plotted import Plotted, shades_of
+from jmcm.plot._plotted import Plotted
+from jmcm.plot._shades import shades_of
 from jmcm.plot._style import (
     GREY,
     INK,

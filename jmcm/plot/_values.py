@@ -39,7 +39,9 @@ def _named(estimator: MCM, X: Any, name: str) -> Any:
     if X is None:
         raise ValueError(f"To show {name!r}, give the rows as X, or give the values themselves.")
     if name != OUTLIER_SCORE:
-        raise ValueError(f"There is no column or gene {name!r} in X.")
+        raise ValueError(
+            f"There is no column or gene {name!r} in X. To give values, give one for each row."
+        )
     return estimator.outlier_score(X)
 
 

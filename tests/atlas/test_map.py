@@ -154,6 +154,8 @@ def test_topics_stay_where_they_were_after_a_new_climb():
     X, y = data.topics(12)
     est = jmcm.MCM().fit(early := X[y < 12])
     before, density = est.to_map(), est._state.mixture
+    est.partial_fit(early[::50])  # These only wait.
+    np.testing.assert_allclose(est.to_map(early), before, atol=1e-2)
     assert est.partial_fit(X[y == 12])._state.mixture is not density
     assert farthest_move(before, est.to_map(early), y[y < 12]) < 0.05
 

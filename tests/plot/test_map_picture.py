@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import itertools
 
 import anndata
@@ -11,9 +12,9 @@ from sklearn.preprocessing import normalize
 
 import jmcm
 from jmcm.plot import _map
-from jmcm.plot._plotted import shades_of
+from jmcm.plot._shades import shades_of
 from jmcm.plot._style import unlikeness
-from tests.helpers import SAVED
+from tests.helpers import SAVED, data_in
 
 
 @pytest.fixture
@@ -110,6 +111,16 @@ def test_a_named_colour_is_that_of_its_values(mapped, cells, name):
     assert named.figure.axes[1].get_ylabel() == name
 
 
+def test_rows_that_are_all_noise_are_drawn_without_names(mapped, ax):
+    X, _, est = mapped
+    est = copy.copy(est)
+    est._fitted = dataclasses.replace(est._state, noise_threshold=0.5)
+    assert names_on(jmcm.plot.map(est, X + 20, ax=ax)) == []
+    np.testing.assert_array_equal(np.unique(colours_on(ax), axis=0), jmcm.plot.cluster_colors([-1]))
+    page = data_in(jmcm.plot.explorer(est, X + 20, hover=["some words"] * 480).html)
+    assert len(page["x"]) == 480 and page["levels"][0]["clusters"] == []
+
+
 def test_categories_get_a_legend(mapped, cells, ax):
     jmcm.plot.map(mapped[2], cells, color="donor", ax=ax).figure.draw_without_rendering()
     assert [text.get_text() for text in ax.get_legend().texts] == ["$a^$", "_b"]
@@ -127,6 +138,7 @@ def test_categories_get_a_legend(mapped, cells, ax):
         ({"color": 3}, "a name, or have a value for each row"),
         ({"color": "x0"}, "give the rows as X"),
         ({"color": "CD3", "X": np.zeros((4, 8))}, "no column or gene 'CD3'"),
+        ({"color": ["a", "b"], "X": np.zeros((4, 8))}, "one for each row"),
     ],
 )
 def test_wrong_coordinates_and_colours_are_named(mapped, options, message):

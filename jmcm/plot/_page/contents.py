@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 from matplotlib.colors import to_hex
-from scipy import sparse
 
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
@@ -19,13 +18,15 @@ from jmcm.labels.exemplars import exemplars
 from jmcm.labels.labeller import Labeller
 from jmcm.lasting import structure
 from jmcm.plot._dots import have_one_unit, view
-from jmcm.plot._plotted import Plotted, shades_of
+from jmcm.plot._page.words import Words
+from jmcm.plot._plotted import Plotted
+from jmcm.plot._shades import shades_of
 from jmcm.plot._style import N_COLOURS, cluster_colors
 from jmcm.summary.originals import sample_of_each_mode
 
 MOST_POINTS = 100_000
 _LEVELS = 8  # beside those of ``MCM.hierarchy``
-_EXEMPLARS = _WORDS = 5
+_EXEMPLARS = 5
 _LONGEST_TEXT = 1000
 
 
@@ -57,36 +58,6 @@ def _row_names(X: Any, kept: np.ndarray, first: int) -> pd.Series:
     return pd.Series(names, name="index")
 
 
-class _Words:
-    """Finds the words that are common in a cluster's text, and much rarer elsewhere."""
-
-    def __init__(self, columns: list[list[str]]) -> None:
-        from sklearn.feature_extraction.text import CountVectorizer  # slow to import
-
-        letters = r"\b[^\W\d_]\w+"
-        counter = CountVectorizer(token_pattern=letters, stop_words="english", binary=True)
-        try:
-            self.counts = counter.fit_transform(map(" ".join, zip(*columns, strict=True)))
-            self.words = counter.get_feature_names_out()
-        except ValueError:  # There are none.
-            self.counts = None
-
-    def of_each(self, labels: np.ndarray) -> dict[int, str]:
-        if self.counts is None:
-            return {}
-        members = sparse.coo_array((labels >= 0, (np.maximum(labels, 0), np.arange(len(labels)))))
-        own = sparse.coo_array(members.astype(int) @ self.counts)
-        (cluster, word), usual = own.coords, np.ravel(self.counts.mean(axis=0))
-        shares = own.data / np.bincount(labels + 1)[cluster + 1]
-        found = pd.DataFrame(
-            {"word": self.words[word], "gain": shares * np.log(shares / usual[word])}, cluster
-        )
-        found = found[(own.data > 1) & (shares > 1.5 * usual[word])].sort_values(
-            "gain", ascending=False, kind="stable"
-        )
-        return found.groupby(level=0).head(_WORDS).groupby(level=0)["word"].agg(", ".join).to_dict()
-
-
 def _columns_apart(estimator: MCM, k: int) -> dict[int, str]:
     fitted = estimator._state
     with Engine.local(estimator.n_devices).working() as engine:
@@ -96,7 +67,7 @@ def _columns_apart(estimator: MCM, k: int) -> dict[int, str]:
 
 
 def _level(
-    estimator: MCM, rows: Plotted, kept: np.ndarray, k: int, best: list[np.ndarray], words: _Words
+    estimator: MCM, rows: Plotted, kept: np.ndarray, k: int, best: list[np.ndarray], words: Words
 ) -> dict[str, Any]:
     fitted = estimator._state
     labels, names, in_fit = fitted.labels(rows.modes, k), fitted.names(k), fitted.cluster_sizes(k)
@@ -105,6 +76,7 @@ def _level(
     # The nameless columns of an embedding would tell a reader nothing.
     nameless = estimator.metric_ == "cosine" and estimator._names() is None
     columns = {} if nameless and phrases else _columns_apart(estimator, k)
+    dots = pd.Index(kept)
     clusters = [
         {
             "number": number,
@@ -116,11 +88,7 @@ def _level(
             "sizeInFit": in_fit[number],
             "columns": columns.get(number, ""),
             "words": phrases.get(number, ""),
-            "exemplars": [
-                int(at)
-                for row in best[number]
-                if kept[at := min(kept.searchsorted(row), len(kept) - 1)] == row
-            ],
+            "exemplars": [at for at in dots.get_indexer(best[number]).tolist() if at >= 0],
         }
         for number, x, y in centres.itertuples()
     ]
@@ -155,7 +123,7 @@ def contents(estimator: MCM, X: Any, hover: Any) -> dict[str, Any]:
     given = [column.iloc[kept] for _, column in table.items()]
     columns = [*given, _row_names(X, kept, int(fitted.n_earlier_rows))] * rows.are_rows
     texts = [[_as_text(value) for value in column.tolist()] for column in columns]
-    words = _Words([text for text, c in zip(texts, given, strict=False) if c.dtype.kind in "OUS"])
+    words = Words([text for text, c in zip(texts, given, strict=False) if c.dtype.kind in "OUS"])
     places, labels = rows.places[kept], fitted.labels(rows.modes[kept], None)
     limits = np.array([view(values, labels) for values in places.T])
     levels = [_level(estimator, rows, kept, k, best[k], words) for k in ks]

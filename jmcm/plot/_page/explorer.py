@@ -30,7 +30,7 @@ class Page:
         if self.path is not None:
             return None
         return (
-            '<iframe sandbox="allow-scripts allow-downloads" title="A map of the clusters" '
+            '<iframe sandbox="allow-scripts" title="A map of the clusters" '
             f'style="width:100%;height:640px;border:0" srcdoc="{html.escape(self.html)}"></iframe>'
         )
 
