@@ -95,7 +95,7 @@ def _principal_charts(mixture: LocalMixture, points: Points) -> np.ndarray:
 
 
 def _loss(charts: Array, terms: Terms, pairs: Array, earlier: PyTree) -> Array:
-    """Return the contrastive loss under t-SNE's kernel, which Damrich et al. (2023) describe."""
+    """Return the contrastive loss under t-SNE's kernel, and any pull of ``earlier`` places."""
 
     def likeness(first: Array, second: Array) -> Array:
         return 1 / (1 + (first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2)
@@ -130,19 +130,15 @@ def learn_charts(
 ) -> Float[np.ndarray, "l two d+1"]:
     """Return a chart for each component. Any ``landmarks`` hold them near an earlier map."""
     engine, mixture, points = labeller.engine, labeller.placed.local, _lessons(labeller, rng)
-    start, size = (
-        _principal_charts(mixture, points),
-        capacity(len(points) // _BATCHES, _FEWEST_PAIRS),
-    )
+    start = _principal_charts(mixture, points)
+    size = capacity(len(points) // _BATCHES, _FEWEST_PAIRS)
     pairs, earlier, some = _pairs(_unrolled(points, mixture.periods), size, rng), None, None
     if landmarks is not None:
         known, were = landmarks[0] / labeller.fitted.mixture.scales, landmarks[1]
         among, centres = (_unrolled(each, mixture.periods) for each in (known, mixture.centres))
         start[..., :-1], start[..., -1] = 0, were[_nearest(among, centres, 1)[:, 0]]
-        earlier, some = (
-            (_terms_of(known, labeller), were),
-            rng.integers(len(were), size=(_STEPS, size)),
-        )
+        earlier = _terms_of(known, labeller), were
+        some = rng.integers(len(were), size=(_STEPS, size))
     tables = jax.tree.map(
         lambda leaf: pad(leaf, row_capacity(len(leaf))), (_terms_of(points, labeller), earlier)
     )
