@@ -1,7 +1,5 @@
 """Learning the charts: each point is drawn to its neighbours, and pushed from strangers."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +14,7 @@ from jmcm.device.padding import capacity, pad, row_capacity
 from jmcm.device.plan import Plan, effort_for
 from jmcm.device.programs import launch
 from jmcm.labels.labeller import Labeller
+from jmcm.morse.space import Space
 
 _STEPS = 600
 _BATCHES = 12  # at most, in a pass over the points
@@ -58,15 +57,6 @@ def _lessons(labeller: Labeller, rng: np.random.Generator) -> Points:
     noise = rng.normal(size=(len(owners), points.shape[1], 1))
     gaps = np.linalg.solve(np.tril(mixture.whiteners[owners]), noise)[..., 0]
     return np.vstack([points, mixture.centres[owners] + gaps])
-
-
-def _unrolled(points: Any, periods: Any) -> Points:
-    """Put each periodic axis on a circle, so that plain distances cross its seam."""
-    if periods is None:
-        return points
-    radii = periods[periods > 0] / (2 * np.pi)
-    turns = radii * np.exp(1j * points[:, periods > 0] / radii)
-    return np.hstack([points[:, periods == 0], turns.real, turns.imag])
 
 
 def _nearest(among: Points, points: Points | None, count: int) -> Int[np.ndarray, "n count"]:
@@ -132,11 +122,14 @@ def learn_charts(
     engine, mixture, points = labeller.engine, labeller.placed.local, _lessons(labeller, rng)
     start = _principal_charts(mixture, points)
     size = capacity(len(points) // _BATCHES, _FEWEST_PAIRS)
-    pairs, earlier, some = _pairs(_unrolled(points, mixture.periods), size, rng), None, None
+    flat = Space.of(mixture.periods).embedded
+    pairs, earlier, some = _pairs(flat(points), size, rng), None, None
     if landmarks is not None:
         known, were = landmarks[0] / labeller.fitted.mixture.scales, landmarks[1]
-        among, centres = (_unrolled(each, mixture.periods) for each in (known, mixture.centres))
-        start[..., :-1], start[..., -1] = 0, were[_nearest(among, centres, 1)[:, 0]]
+        start[..., :-1], start[..., -1] = (
+            0,
+            were[_nearest(flat(known), flat(mixture.centres), 1)[:, 0]],
+        )
         earlier = _terms_of(known, labeller), were
         some = rng.integers(len(were), size=(_STEPS, size))
     tables = jax.tree.map(

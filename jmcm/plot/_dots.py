@@ -12,7 +12,7 @@ from jmcm.estimator import MCM
 from jmcm.io.frames import column_names
 from jmcm.labels.gaps import Completed
 from jmcm.labels.labeller import Labeller
-from jmcm.plot._names import write_names
+from jmcm.plot._names import few_of_each, middles, write_names
 from jmcm.plot._style import GREY, badge, cluster_colors, titles
 from jmcm.rows.gaps import Gaps
 from jmcm.rows.source import Source
@@ -78,7 +78,8 @@ class Dots:
         low, high = np.transpose(limits)
         ax.set(xlim=limits[0], ylim=limits[1])
         say_left_out(ax, inside := np.all((places >= low) & (places <= high), axis=1))
-        write_names(ax, places[inside], self.labels[inside], self.titles, badge)
+        places, labels = places[inside], self.labels[inside]
+        write_names(ax, middles(places, labels), places[few_of_each(labels)], self.titles, badge)
 
 
 def view(values: np.ndarray, labels: np.ndarray) -> tuple[float, float]:

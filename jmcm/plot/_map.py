@@ -14,7 +14,7 @@ from jmcm.atlas.placing import is_flat
 from jmcm.estimator import MCM
 from jmcm.io.frames import column_names
 from jmcm.plot._dots import keep_circles_round, say_left_out, view
-from jmcm.plot._names import write_names
+from jmcm.plot._names import few_of_each, write_names
 from jmcm.plot._plotted import Plotted
 from jmcm.plot._shades import shades_of
 from jmcm.plot._style import (
@@ -142,16 +142,19 @@ def map(
     places, labels, known = rows.places, fitted.labels(rows.modes, k), rows.has_place
     limits = np.array([view(values, labels[known]) for values in places[known].T])
     shown = np.all((places >= limits[:, 0]) & (places <= limits[:, 1]), axis=1)
-    ax, (centres, shades) = axes_or_new(ax), shades_of(places[shown], labels[shown])
-    colours = cluster_colors(shades)[labels[shown]] if table is None else _keyed(ax, table)[shown]
-    _draw_rows(ax, places[shown], labels[shown], colours, limits)
+    ax, places, labels = axes_or_new(ax), places[shown], labels[shown]
+    centres, shades = shades_of(places, labels)
+    colours = cluster_colors(shades)[labels] if table is None else _keyed(ax, table)[shown]
+    _draw_rows(ax, places, labels, colours, limits)
     ax.set(xlim=limits[0], ylim=limits[1])
     say_left_out(ax, shown)
     if not rows.are_rows:
         ax.set_title("points that stand for the rows", loc="right", size=7, color=GREY)
     size, named = 9 if len(centres) <= _MOST_KEYS else 6.5, titles(estimator, k)
     inks = cluster_colors(shades) if table is None else [INK] * len(shades)
-    write_names(ax, places[shown], labels[shown], named, lambda c: _lettering(inks[c], size))
+    write_names(
+        ax, centres, places[few_of_each(labels)], named, lambda c: _lettering(inks[c], size)
+    )
     if coords is None and is_flat(fitted):
         name_axes(ax, *[*column_names(estimator._names(), fitted.n_features), ""][:2])
     else:

@@ -80,10 +80,9 @@ class _Layout(Artist):
 
 
 def write_names(
-    ax: Axes, places: np.ndarray, labels: np.ndarray, titles: dict[int, str], style: Callable
+    ax: Axes, centres: pd.DataFrame, dots: np.ndarray, titles: dict[int, str], style: Callable
 ) -> None:
-    """Name the clusters of some dots, as far as there is room; first those that the user named."""
-    centres = middles(places, labels)
+    """Name clusters beside their ``middles`` and clear of ``dots``; first those the user named."""
     bare = {cluster for cluster in centres.index if titles[cluster] == str(cluster)}
     order = sorted(centres.index, key=bare.__contains__)
     if len(order) > _MOST_NAMES:
@@ -92,4 +91,4 @@ def write_names(
         ax.text(x, y, titles[c], ha="center", va="center", zorder=6, in_layout=False, **style(c))
         for c, x, y in centres.loc[order].itertuples()
     ]
-    ax.add_artist(_Layout(ax, names, places[few_of_each(labels)], len(centres)))
+    ax.add_artist(_Layout(ax, names, dots, len(centres)))

@@ -126,13 +126,11 @@ def contents(estimator: MCM, X: Any, hover: Any) -> dict[str, Any]:
     words = Words([text for text, c in zip(texts, given, strict=False) if c.dtype.kind in "OUS"])
     places, labels = rows.places[kept], fitted.labels(rows.modes[kept], None)
     limits = np.array([view(values, labels) for values in places.T])
-    levels = [_level(estimator, rows, kept, k, best[k], words) for k in ks]
     # The page needs no units, and a browser draws in float32.
     origin, spans = limits.mean(axis=1), np.ptp(limits, axis=1)
     spans = np.full(2, spans.max()) if have_one_unit(limits) else spans
-    for cluster in (cluster for level in levels for cluster in level["clusters"]):
-        cluster["middle"] = ((cluster["middle"] - origin) / spans).tolist()
-    x, y = np.clip((places - origin) / spans, -1e6, 1e6).round(6).T.tolist()
+    rows = dataclasses.replace(rows, places=np.clip((rows.places - origin) / spans, -1e6, 1e6))
+    x, y = rows.places[kept].round(6).T.tolist()
     return {
         "x": x,
         "y": y,
@@ -140,7 +138,7 @@ def contents(estimator: MCM, X: Any, hover: Any) -> dict[str, Any]:
         "modes": rows.modes[kept].tolist(),
         "titles": [_as_text(c.name) if isinstance(c.name, str) else "" for c in columns],
         "texts": texts,
-        "levels": levels,
+        "levels": [_level(estimator, rows, kept, k, best[k], words) for k in ks],
         "firstLevel": ks.index(int(fitted.n_clusters)),
         "palette": [to_hex(colour) for colour in cluster_colors([*range(N_COLOURS), -1])],
         "notice": _notice(rows, len(kept)),
