@@ -16,7 +16,6 @@ from jmcm.device.padding import pad
 from jmcm.periodic import wrapped
 
 _BLENDED = 4  # components
-_TEMPERATURE = 2
 _REACH = 3  # radii, at which a gap levels off, so that an outlier stays on the map
 
 Terms = tuple[Int[AnyArray, "*n blended"], Float[AnyArray, "*n blended d+1"]]
@@ -50,7 +49,7 @@ class Atlas:
         joint = density.around(home).log_joint(x)
         logs = jax.lax.stop_gradient(joint)
         best = greatest_positions(logs, _BLENDED + 1, logs.max())
-        odds = jnp.exp((joint[best] - logs.max()) / _TEMPERATURE)
+        odds = jnp.exp(joint[best] - logs.max())
         # A share falls to zero as its component is overtaken, so the map has no jumps.
         shares = jax.nn.relu(odds[:-1] - odds[-1]) + 1e-9 * odds[:-1]
         chosen = density.of_members(jnp.arange(len(self.radii)), home)[best[:-1]]

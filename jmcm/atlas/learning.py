@@ -22,7 +22,6 @@ _FEWEST_PAIRS = 256  # in a batch
 _RATE, _SLOPE_RATE = 0.5, 0.125  # of Adam
 _NEIGHBOURS = 64
 _STRANGERS = 32
-_FIRST_SPREAD = 3  # in widths of the kernel
 _HOLD = 0.3  # the pull of a row's earlier place, against that of a neighbour
 _FEWEST_POINTS = 4  # for a component
 
@@ -78,8 +77,7 @@ def _principal_charts(mixture: LocalMixture, points: Points) -> np.ndarray:
     """Start every chart as the plane of the two principal axes."""
     mean = points.mean(axis=0)
     variances, axes = np.linalg.eigh((points - mean).T @ (points - mean) / len(points))
-    axes = np.pad(axes, [(0, 0), (1, 0)])[:, :-3:-1]
-    axes *= np.sign(axes.sum(axis=0)) * _FIRST_SPREAD / np.sqrt(variances[-1] + 1e-300)
+    axes = np.pad(axes, [(0, 0), (1, 0)])[:, :-3:-1] / np.sqrt(variances[-1] + 1e-300)
     origins = (mixture.centres - mean) @ axes
     return np.dstack([axes.T * radii_of(mixture)[:, None, None], origins])
 

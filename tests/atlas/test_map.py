@@ -13,6 +13,7 @@ from sklearn.utils import estimator_html_repr
 
 import jmcm
 from benchmarks import data
+from jmcm.atlas.learning import _principal_charts
 from jmcm.density import neighbourhoods
 from tests.helpers import SAVED, compilations, corners_of_a_simplex, groups
 
@@ -99,6 +100,12 @@ def test_one_or_two_columns_are_their_own_map(blobs, n_columns):
     np.testing.assert_array_equal(est.to_map(X), expected)
     for places in (est.to_map(), est.map_(X)):
         np.testing.assert_allclose(places, expected, atol=1e-4)
+
+
+def test_a_principal_axis_whose_entries_cancel_is_not_lost():
+    points = np.array([[2.0, 2], [-2, -2], [1, -1], [-1, 1]])
+    charts = _principal_charts(jmcm.LocalMixture.spheres(points), points)
+    np.testing.assert_allclose(np.ptp(charts[..., -1], axis=0), [2 * 2**0.5, 2**0.5])
 
 
 def test_rows_that_are_all_alike_have_one_place():
