@@ -5,17 +5,17 @@ import gc
 import os
 import tempfile
 
-from platformdirs import user_cache_path
-
 
 def _cache_folder() -> str | None:
-    """Return a folder for compiled code, or None if the user's cannot be written."""
+    """Return a folder for compiled code, or None if the user's cannot be found or written."""
     try:
+        from platformdirs import user_cache_path
+
         folder = user_cache_path("jmcm") / "jax"
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         with tempfile.TemporaryFile(dir=folder):
             return str(folder)
-    except (OSError, RuntimeError):
+    except (ImportError, OSError, RuntimeError):
         return None
 
 
