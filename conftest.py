@@ -2,6 +2,8 @@
 
 import gc
 import os
+from importlib.metadata import entry_points
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -22,14 +24,20 @@ matplotlib.rcParams["figure.max_open_warning"] = 0
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
-# Most tests spend their time compiling, so whatever names no effort gets the least. Thousands of
-# starts repay more, and no landscape does. XLA reads its flags at the first computation.
+# Workers and their subprocesses share a card, of which each would take three quarters.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# Asking JAX would start it, and XLA reads its flags then.
+_HAS_PLUGIN = entry_points(group="jax_plugins") or find_spec("libtpu")
+_ON_A_CPU = os.environ.get("JAX_PLATFORMS") == "cpu" or not _HAS_PLUGIN
+
+# On a CPU, most tests spend their time compiling, so whatever names no effort gets the least.
+# Thousands of starts repay more, and no landscape does.
 # `make versions` sets none, and so tests the efforts that users get.
 _LOW = programs.compiler_options(programs.Effort.LOW)
 _FLAGS = " ".join(f"--{name}={value}".lower() for name, value in _LOW.items())
 _EFFORTS = {fit_starts: programs.Effort.LOOPS, find_landscape: programs.Effort.LOW}
 _program_for = programs._program_for
-if os.environ.setdefault("XLA_FLAGS", _FLAGS) == _FLAGS:
+if _ON_A_CPU and os.environ.setdefault("XLA_FLAGS", _FLAGS) == _FLAGS:
     programs._program_for = lambda function, static, effort, arguments: _program_for(
         function, static, _EFFORTS.get(function, effort), arguments
     )

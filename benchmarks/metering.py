@@ -43,10 +43,10 @@ class Costs:
 _metering: list[Costs] = []
 
 
-def _note_program(event: str, seconds: float, **facts: Any) -> None:
+def _note_program(event: str, duration_secs: float, **facts: Any) -> None:
     if _metering and event.endswith("backend_compile_duration"):
         name = str(facts.get("fun_name")).removeprefix("jit(").removesuffix(")")
-        _metering[-1].programs.append((name, round(seconds, 2)))
+        _metering[-1].programs.append((name, round(duration_secs, 2)))
 
 
 jax.monitoring.register_event_duration_secs_listener(_note_program)

@@ -23,11 +23,11 @@ from jmcm.density.shared.mixture import ScaledMixture
 from jmcm.device.padding import coarse_capacity, pad
 from jmcm.device.precision import usual_promotion
 from jmcm.device.programs import is_traced
+from jmcm.device.turns import in_turns
 from jmcm.fitted import Fitted
 from jmcm.labels.basins import BasinFinder, basins_of, cluster_logs
+from jmcm.rows.dlpack import as_jax
 from jmcm.rows.validation import check_parameters
-
-_ROWS_AT_ONCE = 2048  # each meets every anchor
 
 
 @record
@@ -108,9 +108,12 @@ class Model:
         """Return the cluster that each row climbs to, or -1 for a row with NaN or infinity."""
         return self._each_row(X, _label)
 
+    @property
+    def _n_features(self) -> int:
+        return len(self.frame.offset if self.embedding is None else self.embedding.reduction.mean)
+
     def _checked(self, X: ArrayLike) -> Array:
-        columns = self.frame.offset if self.embedding is None else self.embedding.reduction.mean
-        X, n_features = jnp.asarray(X), len(columns)
+        X, n_features = as_jax(X), self._n_features
         if X.shape[-1:] != (n_features,):
             raise ValueError(f"X has shape {X.shape}, but the model expects {n_features} features.")
         return X
@@ -193,14 +196,21 @@ def _drawn(n: int, model: Model, key: Array, cluster: Array | None) -> Array:
     if isinstance(mixture, LocalMixture):
         eye = jnp.broadcast_to(jnp.eye(gaps.shape[1]), mixture.whiteners.shape)
         roots = jax.scipy.linalg.solve_triangular(mixture.whiteners, eye, lower=True)
-        gaps = jnp.sum(roots[chosen] * gaps[:, None, :], axis=2)
+
+        def coloured(chosen: Array, gaps: Array) -> Array:
+            return jnp.sum(roots[chosen] * gaps[:, None, :], axis=2)
+
+        gaps = in_turns(coloured, gaps.shape[1] ** 2, chosen, gaps)
     return jnp.where(chances.any(), mixture.centres[chosen] + gaps, jnp.nan)
 
 
 @jax.jit
 def _rows_of(model: Model, points: Array) -> Array:
-    rows = model.frame.to_user(points)
-    return rows if model.embedding is None else model.embedding.to_user(rows)
+    def to_user(points: Array) -> Array:
+        rows = model.frame.to_user(points)
+        return rows if model.embedding is None else model.embedding.to_user(rows)
+
+    return in_turns(to_user, model._n_features, points)
 
 
 _Answer = Callable[..., Array]
@@ -243,14 +253,27 @@ def _label(model: Model, density: Density, row: Array, point: Point) -> Array:
     return jnp.where(jnp.isfinite(row).all(), cluster, -1)
 
 
+def _cost(model: Model) -> int:
+    """Return the size of the largest array in answering for one row."""
+    slots, d = model.mixture.centres.shape
+    of_density = slots * d if model.index is None else slots + model.index.members.shape[1] * d**2
+    climb = None if model.embedding is None else model.embedding.climb
+    n_anchors = 0 if climb is None else climb.anchors.keys.shape[1]
+    return max(of_density, n_anchors, model._n_features, len(model.cluster_slots))
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _answer(function: _Answer, model: Model, X: Array, *extra: Array) -> Array:
     model = jax.tree.map(functools.partial(jnp.asarray, dtype=float), model)
-    rows = X.reshape(-1, X.shape[-1]).astype(float)
-    if model.embedding is not None:
-        rows = jax.lax.map(model.embedding, rows, batch_size=_ROWS_AT_ONCE)[0]
     each = functools.partial(function, model, indexed(model.mixture.gaussians(), model.index))
-    result = jax.vmap(lambda *row: each(*row, *extra))(rows, model.frame.trace_to_working(rows))
+
+    def answer(rows: Array) -> Array:
+        rows = rows.astype(float)
+        if model.embedding is not None:
+            rows = jax.vmap(model.embedding)(rows)[0]
+        return jax.vmap(lambda *row: each(*row, *extra))(rows, model.frame.trace_to_working(rows))
+
+    result = in_turns(answer, _cost(model), X.reshape(-1, X.shape[-1]))
     return result.reshape(X.shape[:-1] + result.shape[1:])
 
 

@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 from sklearn.metrics import adjusted_rand_score as ari
 
 import jmcm
+from jmcm.device import programs
 
 ROOT = Path(__file__).parents[1]
 SAVED = ROOT / "tests/io/saved"
@@ -36,6 +37,23 @@ def compilations(caplog):
     with caplog.at_level(logging.WARNING), jax.log_compiles():
         yield names
     names += [message for message in caplog.messages if message.startswith("Compiling")]
+
+
+@contextlib.contextmanager
+def launches(monkeypatch):
+    """Yield the programs that are rehearsed, as if for the first time, and those that are run."""
+    rehearsed, launched, original = [], [], programs._program_for
+
+    def noted(function, static, *rest):
+        program = original(function, static, *rest)
+        is_subject = programs._subject(function, static) is programs._rehearsed.get()
+        (rehearsed if is_subject else launched).append(program)
+        return program
+
+    programs._rehearsals.cache_clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(programs, "_program_for", noted)
+        yield rehearsed, launched
 
 
 def groups(centres, sizes, seed=0, spread=1.0):

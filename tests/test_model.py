@@ -148,3 +148,34 @@ def test_a_step_that_takes_a_refitted_or_loaded_model_is_traced_once(tmp_path):
         step(model, np.zeros((4, 2)))
     assert len(traces) == 1
     assert len({np.isfinite(model.mixture.log_weights).sum() for model in models}) > 1
+
+
+def test_no_method_holds_a_large_batch_against_every_component(mapped):
+    est, rows = mapped[2], jax.ShapeDtypeStruct((1_000_000, 8), np.float32)
+    calls = {
+        "predict": jmcm.Model.predict,
+        "predict_log_proba": jmcm.Model.predict_log_proba,
+        "gradient": jax.grad(lambda model, X: model.log_density(X).sum(), (0, 1)),
+        "map": lambda _, X: est.map_(X),
+        "sample": lambda model, X: model.sample(jax.random.key(0), len(X)),
+    }
+    with x64(False):
+        for name, call in calls.items():
+            program = jax.jit(call).lower(est.model_, rows).compile()
+            assert program.memory_analysis().temp_size_in_bytes < 300e6, name
+
+
+def test_a_batch_that_is_taken_in_turns_gets_the_same_answers_and_gradients(blobs):
+    X, _, est = blobs
+    picks = np.random.default_rng(0).integers(len(X), size=70_001)  # three turns, and padding
+    model, many = est.model_, X[picks]
+    np.testing.assert_array_equal(model.predict(many), est.labels_[picks])
+    slopes = jax.jit(jax.grad(lambda rows: model.log_density(rows).sum()))
+    np.testing.assert_allclose(slopes(many), np.asarray(slopes(X))[picks], atol=1e-4)
+
+
+def test_a_model_is_exported_for_any_count_of_rows(blobs):
+    X, _, est = blobs
+    rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n, 2"), np.float32)
+    exported = jax.export.export(jax.jit(est.model_.predict))(rows)
+    np.testing.assert_array_equal(exported.call(X.astype(np.float32)), est.labels_)

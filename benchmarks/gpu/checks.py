@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import platform
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def _scored(truth: np.ndarray, labels: np.ndarray) -> Facts:
     return {"passed": ari > _RIGHT, "ari": ari, "k": len(np.unique(labels))}
 
 
-def _fitted(X: np.ndarray, run: Run, **parameters: object) -> MCM:
+def _fitted(X: Any, run: Run, **parameters: object) -> MCM:
     with run.on_card():
         return MCM(progress=False).set_params(**parameters).fit(X)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmcm._types import AnyArray, PyTree
+from jmcm.rows.dlpack import adopted
 
 
 @jax.tree_util.register_static
@@ -47,8 +48,9 @@ def _is_pytree(X: Any) -> bool:
 def flatten_draws(log_density: Any, X: Any) -> tuple[Any, Any, Layout | None]:
     """Return the density of flat points, the draws as a matrix, and their layout, if any."""
     if not _is_pytree(X):
+        X = adopted(X)
         return log_density, X.reshape(-1, X.shape[2]) if getattr(X, "ndim", 0) == 3 else X, None
-    named, structure = jax.tree.flatten_with_path(X)
+    named, structure = jax.tree.flatten_with_path(jax.tree.map(adopted, X))
     if not named:
         raise ValueError("X holds no arrays of draws.")
     for path, leaf in named:

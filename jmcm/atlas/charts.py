@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import AnyArray, Point, record
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
-from jmcm.device.lanes import greatest_positions
+from jmcm.device.extremes import greatest_positions
 from jmcm.device.padding import pad
 from jmcm.periodic import wrapped
 

@@ -13,7 +13,8 @@ from jmcm.device.plan import Plan
 from jmcm.fitted import Fitted
 from jmcm.labels.gaps import Completed
 from jmcm.labels.labeller import Labeller
-from jmcm.rows.source import Block, Source
+from jmcm.rows.blocks import fetch_rows
+from jmcm.rows.source import Source
 
 Places = Float[np.ndarray, "n two"]
 
@@ -23,9 +24,9 @@ def is_flat(fitted: Fitted) -> bool:
     return fitted.n_features <= 2
 
 
-def place_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array]:
+def place_kernel(shared: PyTree, points: Array, plan: Plan) -> tuple[Array, Array]:
     atlas, density = shared
-    places = map_lanes(functools.partial(atlas, density), block[0], plan)
+    places = map_lanes(functools.partial(atlas, density), points, plan)
     return places[:, 0], places[:, 1]
 
 
@@ -35,9 +36,9 @@ def _streamed(labeller: Labeller, projector: Projector) -> Places:
     shared = engine.share(Atlas.of(placed.local, labeller.fitted.charts, placed.slots)), density
     places, plan = np.empty((len(projector.source), 2)), projector.plan(cost)
     for where, axes in projector.stream(
-        "placing", lambda block: engine.run(place_kernel, shared, block, plan)
+        "placing", lambda slab: engine.run(place_kernel, shared, slab.values, plan)
     ):
-        places[where, 0], places[where, 1] = axes
+        places[where, 0], places[where, 1] = fetch_rows(engine, where, axes)
     return places
 
 

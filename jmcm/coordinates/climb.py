@@ -17,7 +17,12 @@ from jmcm._types import AnyArray, Point, Points, Scalar, record
 from jmcm.coordinates.chance import Chance
 from jmcm.coordinates.reduction import Scores, unit_length
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import greatest_positions, value_kernel
+from jmcm.device.extremes import (
+    at_least,
+    greatest_positions,
+    within,
+)
+from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import pad, slots_for
 from jmcm.device.precision import matmul, product
 
@@ -50,8 +55,8 @@ class Anchors:
         cosines = matmul(key, self.keys)
         nearest = greatest_positions(jax.lax.stop_gradient(cosines), _NEIGHBOURS, 1)
         cosines = cosines[nearest]
-        other = jnp.clip((1 - cosines) / _SAME_ROW - 0.1, 0, 1)
-        weights = other * jax.nn.relu(cosines - jnp.maximum(self.chance, cosines[-1]))
+        other = within((1 - cosines) / _SAME_ROW - 0.1, 0, 1)
+        weights = other * jax.nn.relu(cosines - at_least(cosines[-1], self.chance))
         closest = jax.lax.top_k(jnp.where(other > 0, cosines, cosines[-1]), _CLOSEST)[0]
         return nearest, weights, closest.mean()
 

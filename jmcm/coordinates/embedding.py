@@ -1,7 +1,6 @@
 """The first map of embeddings and of wide sparse rows, which takes them to a few columns."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import Plan
 from jmcm.device.precision import FAR, working_dtype
+from jmcm.rows import blocks, words
 from jmcm.rows.source import Source
 
 
@@ -40,36 +40,31 @@ class Embedding:
         """Return the points of all the rows, as the source of the later stages."""
         if source.is_wide_sparse:
             return self.of_scores(scores_of(source, self.reduction), engine)
-        return self._points(
-            source, self.reduction, functools.partial(_staged, self.reduction), engine
-        )
+        return self._points(source, self.reduction, engine)
 
     def of_scores(self, scores: Source, engine: Engine) -> Source:
         """The same for rows that are reduced already."""
-        return self._points(
-            scores, None, functools.partial(np.asarray, dtype=working_dtype()), engine
-        )
+        return self._points(scores, None, engine)
 
-    def _points(
-        self, rows: Source, reduction: Reduction | None, stage: Callable, engine: Engine
-    ) -> Source:
+    def _points(self, rows: Source, reduction: Reduction | None, engine: Engine) -> Source:
         climb = self.climb
         d = self.reduction.basis.shape[1] if climb is None else len(climb.centre)
         found = np.empty((len(rows), d), working_dtype()), np.empty(len(rows), np.float32)
         cost = max(rows.n_features, 0 if climb is None else climb.anchors.cost(engine))
-        plan, placed = (
-            engine.plan(len(rows), rows.n_features, cost),
-            engine.share((reduction, climb)),
-        )
-        for where, results in rows.stream(
-            "embedding",
-            engine,
-            rows.blocks(engine, plan, stage),
-            lambda block: engine.run(embed_kernel, placed, block[0], plan),
-        ):
-            for whole, part in zip(found, results, strict=True):
-                whole[where] = part[: where.stop - where.start]
-        return Source(found[0], rows.weights, rows.progress, checked=True, remoteness=found[1])
+        slabs = blocks.read_rows(rows, engine, embed_kernel, engine.share((reduction, climb)), cost)
+        for where, parts in blocks.stream("embedding", rows, engine, slabs, lambda s: s.values):
+            found[0][where], found[1][where] = blocks.fetch_rows(engine, where, parts)
+        return rows.derived(*found)
+
+
+def _narrowed(reduction: Reduction | None, row: words.Words) -> Float[Array, " D"]:
+    """Bring a wide row into the range of float32, which its direction always is in."""
+    shift = jnp.int32(0)
+    if reduction is not None:
+        row = row if reduction.used is None else row * (reduction.used > 0)[:, None]
+        shift = jnp.where(reduction.by_direction > 0, -words.exponents(row).max(), 0)
+    high, middle, low = words.in_parts(row, shift)
+    return jnp.clip(high + (middle + low), -FAR, FAR)
 
 
 def embed_kernel(shared: PyTree, rows: Array, plan: Plan) -> tuple[Array, Array]:
@@ -77,17 +72,11 @@ def embed_kernel(shared: PyTree, rows: Array, plan: Plan) -> tuple[Array, Array]
     reduction, climb = shared
 
     def each(row: Array) -> tuple[Point, Scalar]:
-        row = row.astype(float)
+        row = row.astype(float) if row.ndim == 1 else _narrowed(reduction, row)
         point, remoteness = _placed(climb, row if reduction is None else reduction(row))
         return jnp.clip(point, -FAR, FAR), remoteness
 
     return map_lanes(each, rows, plan)
-
-
-def _staged(reduction: Reduction, rows: np.ndarray) -> np.ndarray:
-    """Bring float64 rows into the range of float32."""
-    scaled = reduction.scaled(rows) if reduction.by_direction else np.clip(rows, -FAR, FAR)
-    return scaled.astype(working_dtype())
 
 
 def scores_by_slab(source: Source, reduction: Reduction) -> Iterator[tuple[slice, Scores]]:
@@ -100,4 +89,4 @@ def scores_of(source: Source, reduction: Reduction) -> Source:
     scores = np.empty((len(source), reduction.basis.shape[1] + 1), np.float32)
     for where, slab in scores_by_slab(source, reduction):
         scores[where] = slab
-    return Source(scores, source.weights, source.progress, checked=True)
+    return source.derived(scores)

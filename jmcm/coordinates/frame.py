@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jmcm._types import AnyArray, Points, record
 from jmcm.coordinates.warp import Warp
+from jmcm.device.extremes import within
 from jmcm.device.padding import widened
 from jmcm.device.precision import FAR, matmul, product
 
@@ -44,7 +44,7 @@ class Frame:
     def trace_to_working(self, rows: Float[Array, "n D"]) -> Float[Array, "n d"]:
         """Map rows in JAX."""
         warped = self.warp.apply(rows)[0] - self.offset[None, :]
-        return jnp.clip(matmul(warped, self.forward), -FAR, FAR)
+        return within(matmul(warped, self.forward), -FAR, FAR)
 
     def log_volume(self, rows: Float[AnyArray, "n D"]) -> Float[AnyArray, " n"]:
         """Return what turns a working log-density at ``rows`` into one in the user's units."""

@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.utils.extmath import row_norms
 
 from jmcm._types import AnyArray, Weights, record
+from jmcm.device.extremes import at_least
 from jmcm.device.precision import matmul, product
 
 MOST_AXES = 128
@@ -70,7 +71,7 @@ class Reduction:
         scores = matmul(gap, self.basis)
         # A row of zeros has no direction, so it is as remote as one that no axis shows.
         squares = jnp.sum(gap**2) + self.by_direction * (largest == 0)
-        left_out = jnp.maximum(squares - jnp.sum(scores**2), _TINY)
+        left_out = at_least(squares - jnp.sum(scores**2), _TINY)
         return jnp.append(scores, jnp.sqrt(left_out))
 
     def scaled(self, rows: Matrix) -> Matrix:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp
 
 from jmcm._types import AnyArray, Weights, record
 from jmcm.periodic import window_centres, wrapped
@@ -15,6 +14,7 @@ _KNEES = np.array([0.1, 0.3, 1.0])  # in standard deviations
 _LEAST_SKEW = 0.5
 _LEAST_GAIN = 0.02  # nats per row, for each group that can fit noise
 _MOST_TIED = 0.15
+_LEAST_LOG_ODDS = -230  # so that no group is left with nothing
 
 
 @record
@@ -37,8 +37,9 @@ class Warp:
             xp.broadcast_to(leaf, rows.shape) for leaf in (self.origin, self.knee, self.bent)
         )
         ratio = wrapped(rows - origin, self.period) / knee
-        log_slope = -xp.log(xp.hypot(ratio, xp.ones_like(ratio)) * knee)
-        return xp.where(bent > 0, xp.asinh(ratio), ratio), xp.where(bent > 0, log_slope, 0)
+        warped = xp.asinh(ratio)
+        log_slope = -xp.logaddexp(warped, -warped) - xp.log(knee / 2)  # 1 / (knee · cosh)
+        return xp.where(bent > 0, warped, ratio), xp.where(bent > 0, log_slope, 0)
 
     def centred(self, rows: np.ndarray) -> Float[np.ndarray, "n D"]:
         """Subtract the origin in float64, so that a large offset costs no precision."""
@@ -63,26 +64,30 @@ def _grouped_log_likelihood(values: np.ndarray, n_groups: int) -> np.ndarray:
     steps = (np.arange(n_groups) + 0.5) / n_groups
     by_count = np.quantile(values, steps, axis=1).T
     by_range = values[:, :1] + steps * (values[:, -1:] - values[:, :1])
-    means = np.stack([by_count, by_range])[:, :, None, :]
-    variance = np.var(values, axis=1)[None, :, None, None] / n_groups**2
-    weights = np.full_like(means, 1 / n_groups)
-    squares = (values[None, :, :, None] - means) ** 2
+    # The axes are starts, rows, groups and values: NumPy is slow along a short last one.
+    means, values = np.stack([by_count, by_range])[..., None], values[:, None, :]
+    variance = np.var(values, axis=2, keepdims=True) / n_groups**2
+    weights, count = np.full_like(means, 1 / n_groups), values.shape[2]
+    squares = (values - means) ** 2
     for _ in range(_EM_STEPS if n_groups > 1 else 2):
-        logs = np.log(weights) - 0.5 * (squares / variance + np.log(variance))
-        shares = np.exp(logs - logs.max(axis=3, keepdims=True)) + 1e-100
-        shares /= shares.sum(axis=3, keepdims=True)
-        weights = shares.mean(axis=2, keepdims=True)
-        means = (shares * values[None, :, :, None]).mean(axis=2, keepdims=True) / weights
-        squares = (values[None, :, :, None] - means) ** 2
-        variance = (shares * squares).sum(axis=3, keepdims=True).mean(axis=2, keepdims=True) + 1e-20
-    return logsumexp(logs, axis=3).mean(axis=2).max(axis=0)
+        logs = np.log(weights / np.sqrt(variance)) - squares * (0.5 / variance)
+        tops = logs.max(axis=2, keepdims=True)
+        shares = np.exp(np.maximum(logs - tops, _LEAST_LOG_ODDS))
+        totals = shares.sum(axis=2, keepdims=True)
+        shares /= totals
+        masses = shares.sum(axis=3, keepdims=True)
+        weights, means = masses / count, shares @ values.swapaxes(1, 2) / masses
+        squares = (values - means) ** 2
+        variance = (shares * squares).sum(axis=(2, 3), keepdims=True) / count + 1e-20
+    return (tops + np.log(totals)).mean(axis=(2, 3)).max(axis=0)
 
 
 def _best_bend(standard: np.ndarray, n_groups: int) -> tuple[float, float] | None:
     """Return the origin and knee that best even out the spread of a column's groups."""
     skew = np.mean(standard**3)
-    most_tied = np.unique(standard, return_counts=True)[1].max() / len(standard)
-    if abs(skew) < _LEAST_SKEW or most_tied > _MOST_TIED:
+    if abs(skew) < _LEAST_SKEW:
+        return None
+    if np.unique(standard, return_counts=True)[1].max() / len(standard) > _MOST_TIED:
         return None
     origin = standard[0] if skew > 0 else standard[-1]
     bent = np.arcsinh((standard - origin) / _KNEES[:, None])

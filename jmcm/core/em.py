@@ -23,6 +23,7 @@ from jmcm.core.tiles import Layout, Tile, Tiling, WeightedPoints, gather_tiles, 
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import CANCELLATION, LocalMixture
 from jmcm.device import loops
+from jmcm.device.extremes import is_greatest
 from jmcm.device.lanes import for_batches, repeat
 from jmcm.device.padding import pad
 from jmcm.device.precision import matmul
@@ -32,7 +33,6 @@ RIDGE = 0.01  # of a component's mean variance, so that no direction collapses h
 _ROUND_SHARE = 0.1  # of the common shape that is a sphere
 _SIZE_PRIOR_ROWS = 2
 _AMPLE_ROWS = 1e4
-_HARD = 1e12  # multiplies log-odds, which turns a step of EM into one of k-means
 _WIDEST_ARC = 1 / 6  # of a period: wider, and a component would feel its second image
 
 
@@ -121,10 +121,12 @@ def _about_centres(sums: Float[Array, "k terms"], centres: AnyArray) -> Float[Ar
 
 def _terms(layout: Layout, tile: Tile, density: Gaussians, extra: PyTree) -> PyTree:
     """Sum each component's share of the monomials: of the rows, or of their gaps from it."""
-    sharpness, heaviest = extra
+    hard, heaviest = extra
     joint = tile.log_joints(density).reshape(layout.rivals, -1, len(tile.rows))
     top = jnp.maximum(joint.max(axis=1), jnp.finfo(joint.dtype).min)
-    odds = jnp.exp((joint - top[:, None]) * sharpness)
+    # A hard step is one of k-means. Where every rival is padding, none gets the row.
+    odds = jnp.exp(joint - top[:, None])
+    odds = jnp.where(hard, is_greatest(joint, 1) & (joint > -jnp.inf), odds)
     total, weights = jnp.maximum(odds.sum(axis=1), 1), tile.weights[None]
     shares = (odds * (weights / total)[:, None]).reshape(-1, len(tile.rows))
     each = tile.observation_weights[None]
@@ -155,7 +157,7 @@ def _expect(
     of_padding = 0.5 * math.log(2 * math.pi) * (d - points.axes.sum())
     density = dataclasses.replace(density, log_peaks=density.log_peaks + of_padding)
     shapes = [(slots, (d + 1) * (d + 2) // 2 + 1), (n_homes, layout.rivals + 2)]
-    extra = jnp.where(hard, _HARD, 1), HEAVIEST_OBSERVATION / points.n_counted
+    extra = hard, HEAVIEST_OBSERVATION / points.n_counted
     terms = functools.partial(_terms, layout)
     sums, totals = sum_over_tiles(terms, shapes, layout, tiles, density, extra)
     place, upper = np.zeros((d, d), int), np.triu_indices(d)

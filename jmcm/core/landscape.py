@@ -17,7 +17,8 @@ from jmcm.core.ridgelines import choose_pairs, pairs_each, two_component_saddle
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import NEIGHBOURS, Density, Index, indexed
 from jmcm.device import loops
-from jmcm.device.lanes import least_position, map_lanes
+from jmcm.device.extremes import least_position
+from jmcm.device.lanes import map_lanes
 from jmcm.device.plan import MOST_EIGENPROBLEMS, Plan, effort_for, plan_work
 from jmcm.morse.adjacency import REFINEMENTS
 from jmcm.morse.ascent import climb_all

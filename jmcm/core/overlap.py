@@ -12,6 +12,7 @@ from jmcm._types import AnyArray, PyTree, record
 from jmcm.core.tiles import Layout, Tile, Tiling, WeightedPoints, gather_tiles, sum_over_tiles
 from jmcm.density.gaussians import Gaussians
 from jmcm.device import loops
+from jmcm.device.extremes import materialised
 from jmcm.device.precision import matmul
 
 _MOST_LEVERAGE = 0.98
@@ -46,7 +47,7 @@ def _shared(tile: Tile, density: Gaussians, extra: PyTree) -> PyTree:
     kept = 1 - jnp.minimum((1 - rest) * squares / (1 - own), _MOST_LEVERAGE)
     left_out = joint + jnp.log((1 - own) * jax.lax.rsqrt(kept)) + 0.5 * d * jnp.log(rest)
     left_out += 0.5 * squares * (1 - rest / ((1 - own) ** 2 * kept))
-    shares = jax.nn.softmax(left_out, axis=0)
+    shares = jax.nn.softmax(materialised(left_out), axis=0)
     return [(tile.home, matmul(shares * tile.weights[None], shares.T))]
 
 

@@ -14,7 +14,8 @@ from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
 from jmcm.device import loops
-from jmcm.device.lanes import for_batches, least_position, map_lanes
+from jmcm.device.extremes import least_position
+from jmcm.device.lanes import for_batches, map_lanes
 from jmcm.device.plan import Plan
 from jmcm.device.precision import matmul
 from jmcm.morse.adjacency import REFINEMENTS

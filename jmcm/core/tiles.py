@@ -70,12 +70,12 @@ class Tiling:
         return k if homes == 1 else homes
 
     @classmethod
-    def whole(cls, n_rows: int, length: int, slots: int, n_devices: int = 1) -> "Tiling":
-        """Let every point meet every component. A CPU skips a tile that is all padding."""
+    def whole(cls, rows: np.ndarray, length: int, slots: int, n_devices: int = 1) -> "Tiling":
+        """Let each of ``rows`` meet every component. A CPU skips a tile that is all padding."""
         width = max(min(length // 8, FEW_POINTS // 2) // capacity(n_devices, 1), 1)
         count = n_devices * -(-length // (width * n_devices))
-        rows = pad(np.arange(n_rows), count * width, -1).reshape(count, width)
-        return cls(rows, np.zeros(count, int), np.arange(slots)[None])
+        tiled = pad(rows, count * width, -1).reshape(count, width)
+        return cls(tiled, np.zeros(count, int), np.arange(slots)[None])
 
     @classmethod
     def by_home(
@@ -187,18 +187,18 @@ def sum_over_tiles(
                 tile = dataclasses.replace(tile, terms=own)
             return terms(tile, near, extra)
 
+        def added(total: Array, places: Array, values: Array) -> Array:
+            if whole and values.size == plan.lanes * total.size:  # Every tile adds to every place.
+                return total + values.reshape(-1, *total.shape).sum(0)
+            return total.at[places].add(values)
+
         def add(chunk: Array, sums: list[Array]) -> list[Array]:
             if plan.lanes > 1:
                 some = jax.tree.map(lambda a: a.reshape(-1, plan.lanes, *a.shape[1:])[chunk], block)
                 parts = jax.vmap(each)(some)
             else:
                 parts = each(jax.tree.map(lambda leaf: leaf[chunk], block))
-            if whole:  # Every tile adds to every place, which needs no scatter.
-                return [
-                    s + v.reshape(-1, *s.shape).sum(0)
-                    for s, (_, v) in zip(sums, parts, strict=True)
-                ]
-            return [s.at[at].add(v) for s, (at, v) in zip(sums, parts, strict=True)]
+            return [added(total, *part) for total, part in zip(sums, parts, strict=True)]
 
         # A CPU skips the padding. An accelerator would stall on a loop of unknown length.
         firsts = (block.rows if whole else block[0])[:: plan.lanes, 0]

@@ -42,14 +42,21 @@ def _log_box_volume(points: Points, periods: np.ndarray | None) -> float:
     return float(np.log(sides + 1e-300).sum())
 
 
+def _low(heights: np.ndarray, weights: np.ndarray, log_volume: float) -> Bool[np.ndarray, " l"]:
+    order = np.argsort(heights)
+    flat = heights[order] < np.log(_CONTRAST * np.cumsum(weights[order])) - log_volume
+    return heights <= heights[order][flat].max(initial=-np.inf)
+
+
 def _low_components(placed: PlacedMixture, log_volume: float) -> Bool[np.ndarray, " l"]:
     """Return the most components that stand little above their own weight, spread over the box."""
-    mixture = placed.local
+    mixture, weights = placed.local, np.exp(placed.local.log_weights)
+    # The others only add to a component's own peak, which may spare an accelerator a program.
+    low = _low(np.asarray(mixture.gaussians().log_peaks), weights, log_volume)
+    if placed.engine.memory is not None and not low.any():
+        return low
     heights = logsumexp(placed.log_joints(np.asarray(mixture.centres))[1], axis=1)
-    order = np.argsort(heights)
-    weights = np.cumsum(np.exp(mixture.log_weights)[order])
-    flat = heights[order] < np.log(_CONTRAST * weights) - log_volume
-    return heights <= heights[order][flat].max(initial=-np.inf)
+    return _low(heights, weights, log_volume)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
 from jmcm.device import loops
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import least_position
+from jmcm.device.extremes import least_position
 from jmcm.device.padding import capacity, pad
 from jmcm.device.precision import working_eps
 

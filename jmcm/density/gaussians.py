@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, Point, Scalar, record
 from jmcm.device import loops
+from jmcm.device.extremes import materialised
 from jmcm.device.lanes import for_batches
 from jmcm.device.precision import FAR, matmul
 from jmcm.periodic import wrapped
@@ -91,18 +92,18 @@ class Gaussians:
     def weigh(self, x: Point) -> tuple[Scalar, Float[Array, " l"]]:
         """Return the log-density, and each component's density over the greatest."""
         joint = self.log_joint(x)
-        top = jax.lax.stop_gradient(joint.max())
+        top = jax.lax.stop_gradient(joint).max()
         odds = jnp.exp(joint - top)
         return top + jnp.log(odds.sum()), odds
 
     def log_joint(self, x: Point) -> _Logs:
-        """Return the log of each component's weighted density."""
+        """Return the log of each component's weighted density; stored, since its top is taken."""
         logs = self.log_peaks - 0.5 * self.squares(x)
         if self.expansion is not None:
-            return jnp.asarray(logs)
+            return materialised(logs)
         # The select changes no value. It makes XLA compile the squares into one loop on a CPU,
         # where it would otherwise hand them to a library that takes a pass for each operation.
-        return jnp.where(self.log_peaks == -jnp.inf, -jnp.inf, logs)
+        return materialised(jnp.where(self.log_peaks == -jnp.inf, -jnp.inf, logs))
 
     def log_joints(
         self, points: Float[Array, "d t"], terms: Array | None = None
@@ -112,7 +113,8 @@ class Gaussians:
             return jax.vmap(self.log_joint, 1, 1)(points)
         terms = monomials(points) if terms is None else terms
         table = jnp.pad(self.expansion.T, ((0, 0), (0, len(terms) - len(self.expansion))))
-        return -0.5 * matmul(_contiguous(table), terms) + self.log_peaks[:, None]
+        # A stored transpose lets a loop over components read adjacent memory.
+        return materialised(-0.5 * matmul(materialised(table), terms) + self.log_peaks[:, None])
 
     def squares(self, x: Point) -> _Logs:
         """Return the squared distance from each centre, in that component's deviations."""
@@ -205,15 +207,6 @@ def _pulls(density: Gaussians, x: Point) -> Float[Array, "d l"]:
     return density._weighted_centres() - matmul(x, precisions.reshape(d, -1)).reshape(d, -1)
 
 
-@jax.custom_jvp
-def _contiguous(array: Array) -> Array:
-    """Make a transpose real, so that a loop over components reads adjacent memory."""
-    return jax.lax.optimization_barrier(array)
-
-
-_contiguous.defjvps(lambda tangent, _result, _array: tangent)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _clipped(x: Point, limit: float) -> Point:
     """Clip, but leave tangents alone, so that all the points of a batch share a Hessian's basis."""
@@ -229,7 +222,7 @@ def _plain_squares(density: Gaussians, x: Point) -> _Logs:
     if density.precisions is not None or len(x) > _MOST_UNROLLED_AXES:
         return jnp.sum(density.gaps(x) * _pulls(density, x), axis=0)
     # One axis at a time, the differences fuse into a loop that is as fast as a product.
-    centres, periods = _contiguous(jnp.asarray(density.centres)), density.periods
+    centres, periods = materialised(jnp.asarray(density.centres)), density.periods
     gaps = (
         wrapped(centres[i] - x[i], None if periods is None else periods[i]) for i in range(len(x))
     )

@@ -18,7 +18,8 @@ from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
 from jmcm.device import loops
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import greatest_positions, least_position, map_lanes
+from jmcm.device.extremes import greatest_positions, least_position
+from jmcm.device.lanes import map_lanes
 from jmcm.device.padding import pad, slots_for
 from jmcm.device.plan import Plan
 
@@ -33,6 +34,15 @@ _PADDING_HEIGHT = -1e37
 
 Members = Int[np.ndarray, "l k"]
 """The neighbourhood of each component. With no columns, every point meets every component."""
+
+
+def slots_on(engine: Engine, n_components: int) -> int:
+    """Return a mixture's padded length.
+
+    An accelerator hardly notices ``MOST_DENSE``, and its programs can then compile before the
+    mixture is known.
+    """
+    return max(slots_for(n_components), 0 if engine.memory is None else MOST_DENSE)
 
 
 def by_component(density: Gaussians) -> Gaussians:

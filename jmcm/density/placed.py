@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -9,12 +10,13 @@ from jaxtyping import Array, Float, Int
 from jmcm._types import Point, Points, PyTree
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
-from jmcm.density.neighbourhoods import Density, Index, Members, indexed, members_if_many
+from jmcm.density.neighbourhoods import Density, Index, Members, indexed, members_if_many, slots_on
 from jmcm.density.shared.mixture import Mixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
-from jmcm.device.padding import axis_capacity, slots_for, widened
+from jmcm.device.padding import axis_capacity, widened
 from jmcm.device.plan import Plan
+from jmcm.device.precision import working_dtype
 
 AnyMixture = Mixture | LocalMixture
 
@@ -60,7 +62,13 @@ class PlacedMixture:
 
     @property
     def slots(self) -> int:
-        return slots_for(len(self.members))
+        return slots_on(self.engine, len(self.members))
+
+    @property
+    def shapes(self) -> Hashable:
+        """What its programs' shapes follow."""
+        periodic = self.local.periods is not None
+        return self.engine, working_dtype(), self.slots, self.width, periodic
 
     @functools.cached_property
     def gaussians(self) -> Gaussians:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,13 +13,14 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jmcm._types import Points, PyTree
 from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import pad
-from jmcm.device.plan import Plan, plan_work, values_kept
-from jmcm.device.precision import usual_promotion, working_dtype
+from jmcm.device.plan import Plan, bytes_kept, plan_work
+from jmcm.device.precision import keeping_wide_types, usual_promotion, working_dtype
 from jmcm.device.process import one_blas_thread, refuse_if_forked
-from jmcm.device.programs import Effort, launch
+from jmcm.device.programs import launch
 
 _AXIS = "rows"
 _FEW_POINTS = 256
+_MOST_NUMBERS = 128
 _UNREPORTED_MEMORY = 8 << 30
 _UNDER_TRANSFORMATION = (
     "This runs a search from the host, so it cannot be called under jit, vmap or grad. Call it "
@@ -92,12 +94,20 @@ class Engine:
     def plan(self, n_rows: int, width: int, cost: int, searching: bool = False) -> Plan:
         return plan_work(self.memory, -(-n_rows // self.n_devices), width, cost, searching)
 
-    def can_keep(self, n_values: int) -> bool:
-        return n_values <= values_kept(self.memory) * self.n_devices
+    def can_keep(self, n_bytes: int) -> bool:
+        return n_bytes <= bytes_kept(self.memory) * self.n_devices
 
     def share(self, tree: PyTree) -> PyTree:
         """Copy arrays to every device, in the working precision."""
-        return self.put(jax.tree.map(_to_working, tree), split=False)
+        leaves, structure = jax.tree.flatten(tree)
+        numbers = [type(leaf) in (bool, int, float) for leaf in leaves]
+        pairs = list(zip(numbers, leaves, strict=True))
+        arrays = iter(self.put([_to_working(leaf) for n, leaf in pairs if not n], split=False))
+        placed = [
+            _shared_number(self, leaf, working_dtype()) if number else next(arrays)
+            for number, leaf in pairs
+        ]
+        return jax.tree.unflatten(structure, placed)
 
     def split(self, tree: PyTree) -> PyTree:
         """Spread the first axis of arrays over the devices, in the working precision."""
@@ -116,7 +126,8 @@ class Engine:
             parts = [shard.data for shard in rows.addressable_shards]
             sharding = NamedSharding(mesh, old.spec)
             rows = jax.make_array_from_single_device_arrays(rows.shape, sharding, parts)
-        return self.put(rows, split=len(rows) % self.n_devices == 0)
+        with keeping_wide_types(rows):
+            return self.put(rows, split=len(rows) % self.n_devices == 0)
 
     def put(self, tree: PyTree, split: bool) -> PyTree:
         spec = PartitionSpec(_AXIS) if split else PartitionSpec()
@@ -126,11 +137,9 @@ class Engine:
         """Wait for arrays and bring them to the host."""
         return jax.device_get(tree)
 
-    def run(
-        self, kernel: Kernel, shared: PyTree, block: PyTree, plan: Plan, start: Callable = launch
-    ) -> PyTree:
+    def run(self, kernel: Kernel, shared: PyTree, block: PyTree, plan: Plan) -> PyTree:
         """Start a kernel on each device's part of a block. Its results join on their first axis."""
-        return start(on_devices, (kernel, self.mesh, plan), plan.effort, shared, block)
+        return launch(on_devices, (kernel, self.mesh, plan), plan.effort, shared, block)
 
     def map_rows(
         self,
@@ -170,13 +179,11 @@ class Engine:
         most = _FEW_POINTS if self.memory is None and len(points) <= 4 * _FEW_POINTS else 0
         return self.map_rows(value_kernel, function, points, cost, most=most).astype(float)
 
-    def slab(self, rows: jax.Array, start: int, length: int) -> jax.Array:
-        """Split some rows of an array on the devices over them. Its last row pads them."""
-        return self.put(launch(_slab, (length,), Effort.LOOPS, rows, self.share(start)), split=True)
 
-
-def _slab(length: int, rows: jax.Array, start: jax.Array) -> jax.Array:
-    return rows.at[start + jax.numpy.arange(length)].get(mode="clip")
+@functools.lru_cache(_MOST_NUMBERS, typed=True)
+def _shared_number(engine: Engine, number: float, _precision: np.dtype) -> jax.Array:
+    """A fit sends the same few options again and again, and each costs as much as an array."""
+    return engine.put(_to_working(number), split=False)
 
 
 def _transposed(block: np.ndarray, n_groups: int) -> np.ndarray:

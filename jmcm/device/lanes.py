@@ -7,64 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from jmcm._types import Point, PyTree
 from jmcm.device import loops
 from jmcm.device.plan import Plan
-
-_RUN = 64
-
-
-def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:
-    """Return ``argmin``.
-
-    A CPU finds it three times as fast by equality with the least. A GPU may compute the values
-    twice, with different last bits, and then none would be equal.
-    """
-    return loops.platform_dependent(
-        values, cpu=_first_at_least, default=lambda values: jnp.argmin(values).astype(jnp.int32)
-    )
-
-
-def _first_at_least(values: Float[Array, " n"]) -> Int[Array, ""]:
-    if len(values) <= _RUN * 4:
-        places = jnp.arange(len(values), dtype=values.dtype)
-        return jnp.where(values == values.min(), places, places[-1]).min().astype(jnp.int32)
-    runs = jnp.pad(values, (0, -len(values) % _RUN), constant_values=jnp.inf).reshape(-1, _RUN)
-    # Without the barrier, XLA would take the least of the runs from all the values again.
-    run = _first_at_least(jax.lax.optimization_barrier(runs.min(axis=1)))
-    return run * _RUN + _first_at_least(runs[run])
-
-
-def greatest_positions(
-    values: Float[Array, " n"], count: int, ceiling: float | Array
-) -> Int[Array, " count"]:
-    """Return those of ``top_k``, which is slow, by looking in only the highest runs.
-
-    Two values may swap if their distances below the ``ceiling`` agree to three digits.
-    """
-    length = 1 << (count.bit_length() - 1)
-    if len(values) <= count * length or len(values) % length:
-        return _least_in_turn(ceiling - values, count)
-    runs = values.reshape(-1, length)
-    best = _least_in_turn(ceiling - runs.max(axis=1), count)
-    run, place = jnp.divmod(_least_in_turn(ceiling - runs[best].ravel(), count), length)
-    return best[run] * length + place
-
-
-def _least_in_turn(distances: Float[Array, " n"], count: int) -> Int[Array, " count"]:
-    """Write each position into its distance's last bits, so that plain minima find it."""
-    limits, mask = jnp.finfo(jnp.float32), (1 << (len(distances) - 1).bit_length()) - 1
-    clipped = jnp.clip(distances.astype(jnp.float32), limits.tiny, limits.max)
-    marked = (clipped.view(jnp.int32) & ~mask) | jnp.arange(len(distances), dtype=jnp.int32)
-    keys = jax.lax.optimization_barrier(marked.view(jnp.float32))
-
-    def take(last: Array, _: None) -> tuple[Array, Array]:
-        least = jnp.where(keys > last, keys, jnp.inf).min()
-        return least, least
-
-    return loops.scan(take, jnp.zeros_like(keys[0]), length=count)[1].view(jnp.int32) & mask
 
 
 def for_batches(factorise: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
@@ -144,11 +91,23 @@ def run_lanes(
         jnp.zeros(n_lanes, bool),
         jnp.zeros((), int),
     )
-    last = repeat(lambda carry: carry[3].any() | (carry[4] < places[-1]), one_round, first, plan)
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return carry[3].any() | (carry[4] < places[-1])
+
+    last = _in_bursts(unfinished, one_round, first, plan)  # A round too many changes nothing.
     return jax.vmap(unpack_outcome)(last[0])
 
 
 def repeat(unfinished: Callable, step: Callable, state: PyTree, plan: Plan) -> PyTree:
-    """Do as ``while_loop``, but test for the end only once in a burst of steps."""
+    """Do as ``while_loop``, but let the host test for the end only once in a burst of steps."""
+
+    def step_if_unfinished(state: PyTree) -> PyTree:
+        return jax.tree.map(functools.partial(jnp.where, unfinished(state)), step(state), state)
+
+    return _in_bursts(unfinished, step_if_unfinished if plan.burst > 1 else step, state, plan)
+
+
+def _in_bursts(unfinished: Callable, step: Callable, state: PyTree, plan: Plan) -> PyTree:
     burst = functools.partial(loops.fori_loop, 0, plan.burst, lambda _, state: step(state))
     return loops.while_loop(unfinished, burst if plan.burst > 1 else step, state)

@@ -15,11 +15,12 @@ _USUAL_STEPS = 8
 _TINY_BLOCK, _SMALL_BLOCK = 1 << 10, 1 << 12
 _CPU_BLOCK = 1 << 16
 _CPU_MANY_BLOCKS = 64
-_LARGEST_BLOCK = 1 << 22
+_LARGEST_BLOCK = 1 << 20  # which fills any card, so more rows need no other programs
+_MOST_PIECES = 16
 _CPU_SLAB_VALUES = 1 << 23
 _CPU_CACHE_VALUES = 1 << 18
-_CPU_KEPT_VALUES = 1 << 25
-_KEPT_SHARE = 32  # bytes of memory for each value that is kept
+_CPU_KEPT_BYTES = 1 << 27
+_KEPT_SHARE = 5  # the rows, their hashes and their points may each take one part in so many
 _CPU_SEARCH_LANES = 32
 _FEWEST_LANES = 8
 _SLAB_SHARE = 256  # bytes of memory for each value of a slab
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     lanes: int  # rows that are worked on at once
     burst: int  # steps of a loop between two tests of its end, each of which stalls a GPU
     effort: Effort = Effort.FULL
+    shortlist: int = 0  # rows that a sampling pass picks out of a block; 0 leaves that to the host
 
     def within(self, n_rows: int) -> "Plan":
         """Return the plan for blocks of at most that many rows."""
@@ -45,9 +47,14 @@ def _round_down(count: int) -> int:
     return 1 << (max(count, 1).bit_length() - 1)
 
 
-def values_kept(memory: int | None) -> int:
-    """Return how many values a device may hold from one pass over the rows to the next."""
-    return _CPU_KEPT_VALUES if memory is None else memory // _KEPT_SHARE
+def bytes_kept(memory: int | None) -> int:
+    """Return how large an array a device may hold from one pass over the rows to the next."""
+    return _CPU_KEPT_BYTES if memory is None else memory // _KEPT_SHARE
+
+
+def rows_in_a_piece(memory: int | None, block: int) -> int:
+    """Return how many of a block's rows are uploaded together. A CPU's blocks are short already."""
+    return block if memory is None else min(max(block // _MOST_PIECES, _SMALL_BLOCK), block)
 
 
 def effort_for(memory: int | None, n_values: int, otherwise: Effort = Effort.LOOPS) -> Effort:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,6 +20,16 @@ def usual_promotion() -> Iterator[None]:
     """Let masks and counts mix with floats, in this thread, though the caller has forbidden it."""
     with jax.numpy_dtype_promotion("standard"):
         yield
+
+
+def wide_types() -> contextlib.AbstractContextManager:
+    """Enable x64 in this thread alone. The switch moved in jax 0.8."""
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)
+
+
+def keeping_wide_types(array: AnyArray) -> contextlib.AbstractContextManager:
+    """An array that came by DLPack may have 64 bits without x64, and JAX would round it."""
+    return wide_types() if array.dtype.itemsize > 4 else contextlib.nullcontext()
 
 
 def working_dtype() -> np.dtype:

@@ -1,10 +1,11 @@
 """Compiling a function: with how much effort, and for how long the program is kept."""
 
+import contextvars
 import enum
 import functools
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 
 _MOST_PROGRAMS = 160  # each is mapped into memory, and XLA crashes at Linux's limit on mappings
 _begun = weakref.WeakKeyDictionary[Callable, threading.Thread | None]()
+_rehearsed = contextvars.ContextVar[Callable | None]("rehearsed", default=None)
 
 
 class Effort(enum.Enum):
@@ -34,10 +36,15 @@ def compiler_options(effort: Effort) -> dict[str, Any]:
     return options
 
 
+def _subject(function: Callable, static: tuple) -> Callable:
+    """Return what a program is named after: the kernel, if its function only runs one."""
+    return static[0] if static and callable(static[0]) else function
+
+
 @functools.lru_cache(_MOST_PROGRAMS)
 def _program(function: Callable, static: tuple, effort: Effort, _shapes: Any) -> Callable:
     # JAX keeps compiled code for as long as its function lives, so each shape gets its own.
-    own = functools.wraps(function)(lambda *arguments: function(*static, *arguments))
+    own = functools.wraps(_subject(function, static))(lambda *given: function(*static, *given))
     del own.__wrapped__
     return jax.jit(own, compiler_options=compiler_options(effort))
 
@@ -47,21 +54,45 @@ def _program_for(function: Callable, static: tuple, effort: Effort, arguments: t
     return _program(function, static, effort, (structure, *map(np.shape, leaves)))
 
 
+class _ReachedError(Exception):
+    """Ends a rehearsal."""
+
+
 def launch(function: Callable, static: tuple, effort: Effort, *arguments: Any) -> Any:
     """Start ``function(*static, *arguments)`` as a program, from outside any transformation."""
     program = _program_for(function, static, effort, arguments)
-    if compiling := _begun.setdefault(program, None):
-        compiling.join()
+    if _subject(function, static) is _rehearsed.get():
+        if program not in _begun:  # Tracing stays here, with this thread's settings of JAX.
+            compiling = threading.Thread(target=program.lower(*arguments).compile)
+            compiling.start()
+            _begun[program] = compiling
+        raise _ReachedError
+    if begun := _begun.setdefault(program, None):
+        begun.join()
     return program(*arguments)
 
 
-def prepare(function: Callable, static: tuple, effort: Effort, *arguments: Any) -> None:
-    """Compile for a later ``launch`` on another core. Tracing stays here, with JAX's settings."""
-    program = _program_for(function, static, effort, arguments)
-    if program not in _begun:
-        compiling = threading.Thread(target=program.lower(*arguments).compile)
-        compiling.start()
-        _begun[program] = compiling
+@functools.lru_cache(_MOST_PROGRAMS)
+def _rehearsals(_subject: Callable, _shapes: Hashable) -> list[None]:
+    return []
+
+
+def rehearse(subject: Callable, shapes: Hashable, work: Callable[[], Any]) -> None:
+    """Do some ``work`` until it would launch ``subject``, and compile that on another core.
+
+    The work needs only arguments of the right shapes. It is done once for the same ``shapes``,
+    which only name them: a wrong name costs the overlap, and nothing else.
+    """
+    if done := _rehearsals(subject, shapes):
+        return
+    done.append(None)
+    token = _rehearsed.set(subject)
+    try:
+        work()
+    except _ReachedError:
+        pass
+    finally:
+        _rehearsed.reset(token)
 
 
 def is_traced(arguments: Any) -> bool:

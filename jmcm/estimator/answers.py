@@ -12,6 +12,7 @@ from jmcm.labels.labeller import Labeller
 from jmcm.labels.p_values import split_p_values
 from jmcm.model import draw_points
 from jmcm.rows import validation
+from jmcm.rows.dlpack import adopted
 from jmcm.rows.gaps import Gaps
 
 
@@ -69,6 +70,7 @@ class Answers(State):
         Entry ``j`` is for the split that makes ``j + 2`` clusters: row ``j`` of ``merge_table``.
         Rows with missing values are left out, since the model would fill them with its own valleys.
         """
+        X = adopted(X)
         with Engine.local(self.n_devices, X).working() as engine:
             labeller = Labeller(self._state, engine)
             gaps = Gaps.of(self._source(X, engine, sample_weight))

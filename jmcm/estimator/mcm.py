@@ -16,6 +16,7 @@ from jmcm.io import archive, cells, remembered
 from jmcm.lasting import updating
 from jmcm.pipeline.fitting import fit_rows
 from jmcm.pipeline.gaps import fit_with_gaps
+from jmcm.rows.dlpack import adopted
 
 
 class MCM(ClusterMixin, Answers, Tables, Edits, Maps, Display):
@@ -172,6 +173,7 @@ class MCM(ClusterMixin, Answers, Tables, Edits, Maps, Display):
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Cluster the rows of ``X``. A weight counts as that many copies of its row."""
+        X = adopted(X)
         if self.warm_start and self.__sklearn_is_fitted__():
             with self._fitting(X) as context:
                 source, old = self._source(X, context.engine, sample_weight), self._fitted
@@ -201,6 +203,7 @@ class MCM(ClusterMixin, Answers, Tables, Edits, Maps, Display):
         """
         if not self.__sklearn_is_fitted__():
             return self.fit(X, sample_weight=sample_weight)
+        X = adopted(X)
         with self._fitting(X) as context:
             source, old = self._source(X, context.engine, sample_weight), self._fitted
             fitted = fit_with_gaps(

@@ -20,6 +20,7 @@ from jmcm.labels.labeller import Labeller
 from jmcm.model import Model, model_of
 from jmcm.pipeline.settings import FitContext, Settings
 from jmcm.rows import validation
+from jmcm.rows.dlpack import adopted
 from jmcm.rows.gaps import Gaps
 from jmcm.rows.source import Source
 
@@ -67,12 +68,14 @@ class State(BaseEstimator):
 
     @contextlib.contextmanager
     def _labelling(self, X: Any) -> Iterator[Completed]:
+        X = adopted(X)
         with Engine.local(self.n_devices, X).working() as engine:
             yield Completed(Labeller(self._state, engine), Gaps.of(self._source(X, engine)))
 
     def _source(
         self, X: Any, engine: Engine, sample_weight: Any = None, record_on: "State | None" = None
     ) -> Source:
+        X = adopted(X)
         holder, on_device = record_on or self, validation.is_device_matrix(X)
         if holder is self:
             X = cells.rows_of(X, self.reading_.get("use_rep"))[1]

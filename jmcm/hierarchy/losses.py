@@ -61,12 +61,14 @@ class Tally:
         modes: np.ndarray,
         log_density: np.ndarray,
         weights: Weights | None,
+        bins: np.ndarray | None = None,
     ) -> None:
-        """A row's bin is the number of ``levels`` below its height."""
+        """A row's bin, which a device may have found, is the number of ``levels`` below it."""
         for start in range(0, len(modes), _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
             heights = np.maximum(log_density[some], LOWEST_LEVEL, dtype=float)
-            cells = modes[some].astype(np.intp) * (len(levels) + 1) + levels.searchsorted(heights)
+            cells = modes[some].astype(np.intp) * (len(levels) + 1)
+            cells += levels.searchsorted(heights) if bins is None else bins[some]
             own = None if weights is None else weights[some]
             self.parts.append(_summed(cells, own, heights if own is None else own * heights))
             self.n_loose += len(self.parts[-1][0])

@@ -162,4 +162,4 @@ def saddle_table(fitted: Fitted, names: list[str] | None) -> pd.DataFrame:
 
 
 def path_table(fitted: Fitted) -> pd.DataFrame:
-    return pd.DataFrame(dataclasses.asdict(fitted.path)).astype({"n_modes": "Int64"})
+    return pd.DataFrame(vars(fitted.path) | {"n_modes": pd.array(fitted.path.n_modes, "Int64")})

@@ -18,6 +18,7 @@ from jmcm._types import AnyArray, Point, PyTree, Scalar, record
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
 from jmcm.device import loops
+from jmcm.device.extremes import at_least, is_greatest, materialised
 from jmcm.device.lanes import map_lanes, run_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
@@ -26,8 +27,8 @@ from jmcm.morse.ascent import Ending, Targets, climbing, start_climb, take_steps
 from jmcm.morse.graph import ModeGraph
 from jmcm.morse.modes import capture_radii
 from jmcm.morse.objective import StepLimits, modal_em_limits
+from jmcm.rows.blocks import PADDING, Block
 from jmcm.rows.hashing import lottery_number
-from jmcm.rows.source import PADDING, Block
 
 MODE_DTYPE = np.int16
 MOST_MIXTURE_MODES = int(np.iinfo(MODE_DTYPE).max)
@@ -130,7 +131,7 @@ def _verdict(
     if basins.targets is not None:
         return basins.targets.nearest(x)
     modes = density.of_members(basins.component_modes, home)
-    mode = jnp.where(odds >= 1, modes, 0).max()
+    mode = jnp.where(is_greatest(odds, 0), modes, 0).max()
     held = jnp.where(modes == mode, odds, 0).sum()
     return mode.astype(jnp.int32), held >= basins.certainty * odds.sum()
 
@@ -198,7 +199,7 @@ def cluster_logs(
     home = density.home_of(near)
     modes = density.of_members(basins.component_modes, home).astype(int)
     clusters = jnp.asarray(mode_clusters)[modes].astype(int)
-    joint = jnp.maximum(density.around(home).log_joint(near), NO_CHANCE)
+    joint = at_least(density.around(home).log_joint(near), NO_CHANCE)
     tops = (
         jnp.full(len(zeros), NO_CHANCE, joint.dtype).at[clusters].max(jax.lax.stop_gradient(joint))
     )
@@ -207,7 +208,7 @@ def cluster_logs(
     logs = jnp.where(held, tops - tops.max() + jnp.log(jnp.where(held, sums, 1)), 0) / temperature
     return jnp.where(
         held,
-        jax.nn.log_softmax(jnp.where(held, jnp.maximum(logs, NO_CHANCE), NO_CHANCE)),
+        jax.nn.log_softmax(jnp.where(held, at_least(logs, NO_CHANCE), NO_CHANCE)),
         NO_CHANCE,
     )
 
@@ -224,8 +225,8 @@ def _leaders(entries: Float[Array, "n d"]) -> Int[Array, " n"]:
 @loops.in_line
 def label_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array, Array]:
     """Return each point's mode and log-density, and how many ascents failed to finish."""
-    (basins, density), (points, weights) = shared, block
-    chex.assert_equal_shape_prefix([points, weights], 1)
+    (basins, density), (points, marks) = shared, block
+    chex.assert_equal_shape_prefix([points, marks], 1)
 
     def first_look(x: Point) -> tuple[_Sight, Array]:
         near, rise = basins.drawn_in(x)
@@ -234,10 +235,11 @@ def label_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[Array, Array
         return lowered, _entry(basins, density, near)
 
     seen, entries = map_lanes(first_look, points, plan)
-    count, doubtful = len(points), ~seen.certain & (weights != PADDING)
+    count, doubtful = len(points), ~seen.certain & (marks != PADDING)
     leaders: slice | Array = slice(None)
     needed = doubtful
     if basins.targets is not None:
+        entries = materialised(entries)
         leaders = _leaders(entries)
         needed = jnp.zeros(count, bool).at[leaders].max(doubtful)
     lanes = min(max(plan.lanes // _CLIMBERS_PER_LANE, _FEWEST_CLIMBERS), plan.lanes)

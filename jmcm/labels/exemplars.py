@@ -8,7 +8,8 @@ from jmcm.fitted import Fitted
 
 def ranks_in(groups: np.ndarray) -> Int[np.ndarray, " n"]:
     """Return each entry's place within its run of sorted ``groups``."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)
+    places, starts = np.arange(len(groups)), np.diff(groups, prepend=groups[:1]) != 0
+    return places - np.maximum.accumulate(places * starts)
 
 
 def densest_first(modes: np.ndarray, heights: np.ndarray) -> Int[np.ndarray, " n"]:

@@ -6,8 +6,9 @@ from jaxtyping import Float
 
 from jmcm._types import AnyArray, Point, Scalar, record
 from jmcm.density.local import LocalMixture
+from jmcm.device.extremes import within
 from jmcm.device.padding import widened
-from jmcm.device.precision import matmul
+from jmcm.device.precision import FAR, matmul
 
 _REACH = 5  # deviations
 _SNUGGER = 0.5  # the volume of a turned box, over that of the upright one, at which it is used
@@ -47,6 +48,6 @@ class Horizon:
     def drawn_in(self, x: Point) -> tuple[Point, Scalar]:
         """Return the point that stands in for a row, and about how many nats higher it is."""
         far, seen = jnp.any(jnp.abs(x) > self.reach), matmul(x, self.forward)
-        inside = jnp.clip(seen, self.corners[0], self.corners[1])
-        rise = 0.5 * jnp.sum(jnp.minimum(jnp.abs(seen - inside), 1e15) ** 2)
+        inside = within(seen, self.corners[0], self.corners[1])
+        rise = 0.5 * jnp.sum(within(seen - inside, -FAR, FAR) ** 2)
         return jnp.where(far, matmul(inside, self.backward), x), jnp.where(far, rise, 0)

@@ -3,21 +3,25 @@
 import dataclasses
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jmcm._types import PyTree
-from jmcm.coordinates.projection import FewRows, Projector
+from jmcm.coordinates.projection import Projector
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import MOST_DENSE
 from jmcm.density.placed import PlacedMixture
+from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import FEW_ROWS, Plan
-from jmcm.device.programs import prepare
+from jmcm.device.precision import working_dtype
+from jmcm.device.programs import rehearse
 from jmcm.exceptions import ClusteringWarning
-from jmcm.hierarchy.losses import Cells, Tally
+from jmcm.hierarchy.losses import LOWEST_LEVEL, Cells, Tally
 from jmcm.labels.basins import MODE_DTYPE, BasinFinder, basins_of, label_kernel
 from jmcm.morse.objective import Objective, modal_em_limits
 from jmcm.morse.space import Space
+from jmcm.rows.blocks import Block, fetch_rows
 
 
 def mixture_objective(placed: PlacedMixture, step_size: float) -> Objective:
@@ -43,25 +47,39 @@ class Located:
     cells: Cells | None  # of a ``LossTable``
 
 
-def _posed(
-    projector: Projector, placed: PlacedMixture, basins: BasinFinder
-) -> tuple[Projector, PyTree, Plan]:
-    engine, source = placed.engine, projector.source
-    if len(source) <= FEW_ROWS:
-        placed = placed.widened
-        basins = basins.widened(placed.width)
-        projector = FewRows(source, projector.frame.widened(placed.width), engine)
-    density, cost = placed.for_many_rows
-    return projector, (engine.share(basins), density), projector.plan(cost)
+def locate_kernel(shared: PyTree, block: Block, plan: Plan) -> tuple[tuple, Array]:
+    """Do as ``label_kernel``, and count any ``levels`` that are below each row."""
+    *rule, levels = shared
+    modes, heights, unfinished = label_kernel(rule, block, plan)
+    if levels is None:
+        return (modes, heights, None), unfinished
+    bins = jnp.searchsorted(levels, jnp.maximum(heights, LOWEST_LEVEL), method="scan_unrolled")
+    return (modes, heights, bins), unfinished
 
 
-def prepare_labels(projector: Projector, mixture: LocalMixture) -> None:
-    """Compile the pass on another core while the modes are sought, as its shapes need none."""
-    if (count := len(mixture.centres)) <= MOST_DENSE:
-        placed = PlacedMixture.of(mixture, projector.engine)
+def _levels_for(placed: PlacedMixture, levels: np.ndarray | None) -> np.ndarray | None:
+    """An accelerator always gets some, so that ``predict`` shares a fit's program."""
+    if placed.engine.memory is None:
+        return None
+    given = np.empty(0) if levels is None else levels
+    narrow = given.astype(working_dtype())
+    # Rounded down, a level is below the same heights.
+    narrow = np.where(narrow > given, np.nextafter(narrow, -np.inf), narrow)
+    return pad(narrow, capacity(len(narrow), 4 * placed.slots), np.inf)
+
+
+def rehearse_labels(projector: Projector, mixture: LocalMixture) -> None:
+    """Compile the pass on another core before the modes are known, as its shapes need none."""
+    if (count := len(mixture.centres)) > MOST_DENSE:
+        return
+    placed = PlacedMixture.of(mixture, projector.engine)
+
+    def label() -> None:
         basins = basins_of(mixture, None, np.zeros(count), 1.0, 0.0, placed.slots)
-        projector, shared, plan = _posed(projector, placed, basins)
-        projector.engine.run(label_kernel, shared, projector.first_block(), plan, prepare)
+        locate_rows(projector, placed, basins)
+
+    shapes = projector.plan(placed.slots), placed.shapes, mixture.needs_differences
+    rehearse(locate_kernel, shapes, label)
 
 
 def locate_rows(
@@ -72,17 +90,25 @@ def locate_rows(
 ) -> Located:
     """Find each row's mode and log-density, and pool the rows between any ``levels``."""
     engine, source = placed.engine, projector.source
-    projector, shared, plan = _posed(projector, placed, basins)
+    if len(source) <= FEW_ROWS:
+        placed = placed.widened
+        basins = basins.widened(placed.width)
+        projector = Projector(source, projector.frame.widened(placed.width), engine, on_host=True)
+    density, cost = placed.for_many_rows
+    shared = engine.share((basins, density, _levels_for(placed, levels)))
+    plan = projector.plan(cost)
     found = Located(np.empty(len(source), MODE_DTYPE), np.empty(len(source), np.float32), None)
     tally, n_unfinished = Tally(), 0
-    for where, (modes, heights, unfinished) in projector.stream(
-        "labelling", lambda block: engine.run(label_kernel, shared, block, plan)
+    for where, (results, unfinished) in projector.stream(
+        "labelling", lambda slab: engine.run(locate_kernel, shared, (slab.values, slab.marks), plan)
     ):
+        wanted = (*results[:2], None if levels is None else results[2])
+        modes, heights, bins = fetch_rows(engine, where, wanted)
         found.modes[where], found.log_density[where] = modes, heights
-        n_unfinished += int(unfinished.sum())
+        n_unfinished += int(engine.fetch(unfinished).sum())
         if levels is not None:
             weights = None if source.weights is None else source.weights[where]
-            tally.add(levels, modes, heights, weights)
+            tally.add(levels, modes, heights, weights, bins)
     if n_unfinished:
         warnings.warn(
             f"The ascent of {n_unfinished} rows did not finish, and they went to the mode nearest "

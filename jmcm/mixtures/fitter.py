@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -18,7 +19,7 @@ from jmcm.density.centres import Centres
 from jmcm.density.local import LocalMixture
 from jmcm.device.engine import Engine
 from jmcm.device.lanes import map_lanes
-from jmcm.device.padding import axis_capacity, capacity, coarse_capacity, pad, slots_for, widened
+from jmcm.device.padding import axis_capacity, capacity, coarse_capacity, pad, widened
 from jmcm.device.plan import Plan, effort_for
 from jmcm.device.programs import launch
 from jmcm.morse.points import take
@@ -67,6 +68,7 @@ class Fitter:
             periods=None if periods is None else widened(periods, self.width),
         )
         self.points = engine.share(self.on_host)
+        self._whole: dict[int, Tiling] = {}  # by its slots, and on the devices
 
     @property
     def _needs_homes(self) -> bool:
@@ -76,17 +78,24 @@ class Fitter:
     def place(self, tiling: Tiling, rivals: int = 1) -> tuple[Layout, WeightedPoints, Tiling]:
         """Return the first three arguments of a sum over tiles."""
         engine = self.engine
-        parts = (
-            *engine.deal((tiling.rows, tiling.homes)),
-            *engine.share((tiling.members, tiling.origins)),
-        )
         only_seeding = self._needs_homes and len(tiling.members) == 1
         exact = self.exact and tiling.origins is None and not only_seeding
         layout = Layout.of(tiling, self.points, exact, engine.memory, engine.mesh)
-        return layout._replace(rivals=rivals), self.points, Tiling(*parts)
+        return layout._replace(rivals=rivals), self.points, self._on_devices(tiling)
 
-    def whole(self, slots: int) -> Tiling:
-        return Tiling.whole(len(self.summary.points), self.length, slots, self.engine.n_devices)
+    def _on_devices(self, tiling: Tiling) -> Tiling:
+        if isinstance(tiling.rows, jax.Array):
+            return tiling
+        dealt = self.engine.deal((tiling.rows, tiling.homes))
+        return Tiling(*dealt, *self.engine.share((tiling.members, tiling.origins)))
+
+    def whole(self, slots: int, rows: np.ndarray | None = None) -> Tiling:
+        n_points, shape = len(self.summary.points), (self.length, slots, self.engine.n_devices)
+        if rows is not None and len(rows) < n_points:
+            return Tiling.whole(rows, *shape)
+        if slots not in self._whole:
+            self._whole[slots] = self._on_devices(Tiling.whole(np.arange(n_points), *shape))
+        return self._whole[slots]
 
     def near(self, mixture: LocalMixture, rows: np.ndarray | None = None) -> Tiling:
         """Let each of ``rows`` meet the neighbourhood of its nearest centre."""
@@ -103,16 +112,17 @@ class Fitter:
             rows[order], counts, pad(members, slots), engine.n_devices, self.length
         )
 
-    def tiling_for(self, mixture: LocalMixture) -> Tiling:
-        """Choose the quicker way to meet the components."""
-        count = len(mixture.centres)
-        if (
-            count > neighbourhoods.MOST_DENSE
-            or self.length > 4 * _USUAL_POINTS
-            or self._needs_homes
-        ):
-            return self.near(mixture)
-        return self.whole(slots_for(count))
+    def tiling_for(self, mixture: LocalMixture, rows: np.ndarray | None = None) -> Tiling:
+        """Choose the quicker way for ``rows``, or for all, to meet the components.
+
+        On a CPU, neighbourhoods pay on many points, and in growth. An accelerator would wait for
+        the host to sort the rows into them.
+        """
+        count, much = len(mixture.centres), rows is not None or self.length > 4 * _USUAL_POINTS
+        on_cpu = self.engine.memory is None
+        if count > neighbourhoods.MOST_DENSE or self._needs_homes or (on_cpu and much):
+            return self.near(mixture, rows)
+        return self.whole(neighbourhoods.slots_on(self.engine, count), rows)
 
     def run(
         self, function: PyTree, placed: tuple[Layout, WeightedPoints, Tiling], *rest: PyTree
@@ -160,6 +170,11 @@ class Fitter:
         if any(map(self.must_start_again, ends)):
             return self.fit(counts, keys, tied, given)
         return [self.assess(last, tied) for last in ends]
+
+    def seeds(self, count: int, rng: np.random.Generator) -> Points:
+        """Return those of k-means++, from the program that the starts need anyway."""
+        (first,) = self.starts([count], new_key(rng, 1), most_steps=1)
+        return np.asarray(self.mixture_of(first).centres)
 
     def k_means(self, count: int, rng: np.random.Generator) -> Points:
         """Return the centres after the steps that open a start."""

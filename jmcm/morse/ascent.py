@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from jmcm._types import AnyArray, LogDensity, Point, Points, PyTree, Scalar, record
 from jmcm.device import loops
-from jmcm.device.lanes import least_position, map_lanes
+from jmcm.device.extremes import least_position
+from jmcm.device.lanes import map_lanes
 from jmcm.device.padding import capacity, pad
 from jmcm.device.plan import Plan
 from jmcm.morse.objective import Objective, StepLimits

@@ -1,7 +1,10 @@
 """Choosing the density: the least AICc, from its most typical start, or a finer one if k asks."""
 
+import numpy as np
+
 from jmcm._types import record
 from jmcm.coordinates.frame import Frame
+from jmcm.core.tiles import FEW_POINTS
 from jmcm.density.candidate import Candidate, Path
 from jmcm.density.local import LocalMixture
 from jmcm.mixtures.finer import MOST_REFINED
@@ -12,7 +15,7 @@ from jmcm.pipeline.exploration import (
     search_mixtures,
     warn_unless_converged,
 )
-from jmcm.pipeline.mapping import MixtureMap, map_mixture, prepare_landscape
+from jmcm.pipeline.mapping import MixtureMap, least_weight, map_mixture, rehearse_landscape
 from jmcm.pipeline.refining import refined
 from jmcm.pipeline.settings import FitContext
 from jmcm.pipeline.starts import Start, other_starts, typical_first, with_refits
@@ -30,18 +33,26 @@ class Choice:
     path: Path
 
 
+def _plainly_has(k: int, found: MixtureMap, grown: Grown, context: FitContext) -> bool:
+    """Return whether the components' weights show k large modes, so that no pass need count."""
+    weights = np.exp(found.mixture.log_weights) * grown.summary.weights.sum()
+    sizes = np.bincount(found.component_modes, weights)
+    return bool(np.sum(sizes > 2 * least_weight(sizes, grown.summary, context.settings)) >= k)
+
+
 def _mapped(
     search: Exploration, grown: Grown, context: FitContext, report: Report
 ) -> tuple[Candidate, MixtureMap, dict[Candidate, int]]:
     """Return the mixture to keep, its map, and the modes in each that was mapped."""
     fit, k = grown.fit, context.settings.n_clusters
-    found = map_mixture(fit.mixture, fit.shared, grown.summary, context, grown.evidence, report)
+    found = map_mixture(fit.mixture, fit.shared, grown.summary, context, grown.fitter, report)
     # The summary cannot confirm a mixture that has outgrown it.
     outgrown = search.cut_short or fit.n_components * FINEST_SHARE > 2
     # Growth is too dear to repeat, and the starts of climbed rows share the climb.
     alone = search.summary.climbed or context.settings.papers_mixture
     rivalled = fit is search.best and not alone
-    if (outgrown and fit.n_components > MOST_REFINED) or (k is None and (outgrown or not rivalled)):
+    enough = k is None or (grown.fitter is not None and _plainly_has(k, found, grown, context))
+    if (outgrown and fit.n_components > MOST_REFINED) or (enough and (outgrown or not rivalled)):
         return fit, found, {fit: len(found.graph.modes)}
     summary = grown.summary
     starts = [Start.of(fit, found, summary, context)]
@@ -66,7 +77,9 @@ def choose_density(
         context.timing("density"),
         progress_bar("compiling and fitting", 100, context.settings.progress) as bar,
     ):
-        prepare_landscape(summary, frame, context)
+        slots_are_known = len(summary.points) <= FEW_POINTS or context.engine.memory is not None
+        if slots_are_known and not context.settings.papers_mixture:
+            rehearse_landscape(frame, context)
         report = reporter(bar, 0, 0.25)
         search = search_mixtures(frame, working_length, summary, context, report, may_turn, start)
         grown = grow(search, reporter(bar, 0.25, 0.65))

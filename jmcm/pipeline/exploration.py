@@ -43,8 +43,8 @@ class Grown:
     """The mixture that all the rows asked for."""
 
     fit: Candidate
-    evidence: Summary  # what it was fitted on
-    summary: Summary  # the part of that which the model keeps
+    summary: Summary  # the part of its evidence that the model keeps
+    fitter: Fitter | None = None  # with all the evidence; None if it did not have to grow
 
 
 Grow = Callable[[Exploration, Report], Grown]

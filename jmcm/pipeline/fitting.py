@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 
+from jmcm._types import Points
 from jmcm.coordinates.choice import choose_frame
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.oddities import named, warn_of_metadata, warn_of_oddities
@@ -23,7 +24,8 @@ from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MODE_DTYPE, certainty_for
 from jmcm.labels.codes import code_like_columns, columns_behind_splits
 from jmcm.labels.labeller import Labeller
-from jmcm.labels.locating import Located, prepare_labels
+from jmcm.labels.locating import Located, rehearse_labels
+from jmcm.mixtures.fitter import Fitter
 from jmcm.morse.graph import reorder_modes, warn_if_incomplete
 from jmcm.pipeline.anchors import Embedded, sample_rows
 from jmcm.pipeline.candidates import Choice, choose_density
@@ -32,19 +34,22 @@ from jmcm.pipeline.growing import examiner, grown_if_needed, without_rows
 from jmcm.pipeline.keeping import densest_of, originals_of, with_points
 from jmcm.pipeline.mapping import tally_rows, tally_summary, tree_of
 from jmcm.pipeline.metric import choose_embedding
+from jmcm.pipeline.rehearsal import rehearse_large_fit
 from jmcm.pipeline.settings import FitContext
 from jmcm.progress import Report
 from jmcm.rows.lookup import looked_up
 from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
-from jmcm.summary.importance import summarise
+from jmcm.summary.importance import Seeding, summarise
 from jmcm.summary.summary import Summary
 
 
-def summarise_in(frame: Frame, source: Source, sample: Sample, context: FitContext) -> Summary:
+def summarise_in(
+    projector: Projector, sample: Sample, context: FitContext, seeding: Seeding | None = None
+) -> Summary:
     size = context.settings.summary_size
-    return summarise(source, sample, frame, size, context.rng, context.engine, context.hosts)
+    return summarise(projector, sample, size, context.rng, context.hosts, seeding)
 
 
 def choose_coordinates(source: Source, sample: Sample, context: FitContext) -> tuple[Frame, float]:
@@ -83,7 +88,6 @@ def fit_rows(source: Source, context: FitContext) -> Fitted:
 def fit_in_coordinates(source: Source, context: FitContext) -> Fitted:
     with context.timing("summary"):
         sample = None if source.is_wide_sparse else sample_rows(source, context)
-        source = dataclasses.replace(source, checked=True)
         embedded = choose_embedding(source, sample, context)
     if embedded is None:
         assert sample is not None
@@ -136,12 +140,17 @@ def behind(embedded: Embedded, fitted: Fitted, context: FitContext) -> Fitted:
 def _fit_framed(
     source: Source, sample: Sample, embedded: Embedded | None, context: FitContext
 ) -> Fitted:
+    def by_the_fitter(points: Summary, count: int) -> Points:
+        return Fitter(points, frame.periods, context.engine).seeds(count, context.rng)
+
     with context.timing("summary"):
         frame, working_length = choose_coordinates(source, sample, context)
-        summary = summarise_in(frame, source, sample, context)
+        projector = Projector(source, frame, context.engine, keeping=True)
+        rehearse_large_fit(projector, sample, context)
+        seeding = None if context.settings.papers_mixture else by_the_fitter
+        summary = summarise_in(projector, sample, context, seeding)
     if embedded is not None:
         working_length *= float(embedded.embedding.reduction.length)
-    projector = Projector(source, frame, context.engine, keeping=True)
 
     def grow(search: Exploration, report: Report) -> Grown:
         nonlocal projector
@@ -150,7 +159,7 @@ def _fit_framed(
         examine = None if whole else examiner(projector, sample, search.summary, context)
         grown = grown_if_needed(search, examine, context, report)
         if isinstance(grown.fit.mixture, LocalMixture):
-            prepare_labels(projector, grown.fit.mixture)
+            rehearse_labels(projector, grown.fit.mixture)
         return grown
 
     choice = choose_density(frame, working_length, summary, context, grow)

@@ -38,7 +38,7 @@ def grow_mixture(
         growth = Grower(examine, not settings.decorrelate, engine, context.hosts, rng).grow(
             start, report
         )
-        fit, evidence = growth.fit, growth.evidence
+        fit, evidence = growth.fit, growth.fitter.summary
         size = int(settings.summary_size * max(fit.n_components * FINEST_SHARE, 1))
         summary = thinned(evidence, growth.owners, fit.mixture.scaled().as_local(), size, rng)
     if growth.limit:
@@ -49,7 +49,7 @@ def grow_mixture(
             stacklevel=2,
         )
     aicc = fit.aicc * first.n_observations / evidence.n_observations
-    return Grown(dataclasses.replace(fit, aicc=aicc), evidence, summary)
+    return Grown(dataclasses.replace(fit, aicc=aicc), summary, growth.fitter)
 
 
 def grown_if_needed(
@@ -60,7 +60,7 @@ def grown_if_needed(
     if context.settings.papers_mixture or not context.hosts.agree(
         examine is not None or search.cut_short
     ):
-        return Grown(search.best, summary, summary)
+        return Grown(search.best, summary)
     start = search.best.mixture.scaled().as_local()
     examine = examine or (lambda *_: Evidence(summary, True))
     return grow_mixture(start, examine, summary, context, report)

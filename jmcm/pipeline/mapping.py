@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Int
@@ -12,14 +11,13 @@ from jmcm._types import PyTree, record
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.core.landscape import find_landscape, plan_landscape
-from jmcm.core.tiles import FEW_POINTS
 from jmcm.density.background import find_background
 from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Members
 from jmcm.density.placed import AnyMixture, PlacedMixture
 from jmcm.density.shared.ties import tie_points
 from jmcm.device.precision import working_eps
-from jmcm.device.programs import launch, prepare
+from jmcm.device.programs import launch, rehearse
 from jmcm.exceptions import ClusteringWarning
 from jmcm.hierarchy.forest import Sampling
 from jmcm.hierarchy.judge import Shapes
@@ -97,23 +95,23 @@ def _as_the_paper_does(placed: PlacedMixture, summary: Summary, context: FitCont
     return Surveyed(graph, component_modes % len(graph.modes), True)
 
 
-def _landscape(start: Callable, placed: PlacedMixture, context: FitContext) -> PyTree:
+def _landscape(placed: PlacedMixture, context: FitContext) -> PyTree:
     wide, limits = placed.widened, modal_em_limits(context.settings.step_size)
     plan = plan_landscape(placed.engine.memory, wide.slots, wide.width, wide.index is not None)
     given = placed.engine.share((wide.local.padded(wide.slots), wide.index, limits, placed.width))
-    return start(find_landscape, (plan,), plan.effort, *given)
+    return launch(find_landscape, (plan,), plan.effort, *given)
 
 
-def prepare_landscape(summary: Summary, frame: Frame, context: FitContext) -> None:
-    """Begin on the longest compilation, if the points are so few that its shapes are known."""
-    if len(summary.points) <= FEW_POINTS and not context.settings.papers_mixture:
-        stand_in = LocalMixture.spheres(summary.points[:1], frame.periods)
-        _landscape(prepare, PlacedMixture.of(stand_in, context.engine), context)
+def rehearse_landscape(frame: Frame, context: FitContext) -> None:
+    """Begin on the longest compilation, for a mixture of the fewest slots."""
+    stand_in = LocalMixture.spheres(np.zeros((1, frame.forward.shape[1])), frame.periods)
+    placed = PlacedMixture.of(stand_in, context.engine)
+    rehearse(find_landscape, placed.shapes, lambda: _landscape(placed, context))
 
 
 def _surveyed(placed: PlacedMixture, context: FitContext) -> Surveyed:
     with context.timing("modes"):
-        found = context.engine.fetch(_landscape(launch, placed, context))
+        found = context.engine.fetch(_landscape(placed, context))
     return graph_of(found, placed.local, np.arange(len(placed.members)))
 
 
@@ -122,21 +120,23 @@ def map_mixture(
     shared: bool,
     summary: Summary,
     context: FitContext,
-    evidence: Summary | None = None,
+    fitter: Fitter | None = None,
     report: Report = silent,
     found: Surveyed | None = None,
 ) -> MixtureMap:
     """Find the modes from the centres, and the saddles from pairs of neighbouring components.
 
-    A grown mixture comes with the ``evidence`` that it was fitted on. If its graph was ``found``
+    A grown mixture comes with the ``fitter`` that holds its evidence. If its graph was ``found``
     earlier, only the rows that its modes share are sought.
     """
-    papers, evidence, engine = context.settings.papers_mixture, evidence or summary, context.engine
+    papers, engine = context.settings.papers_mixture, context.engine
+    evidence = summary if fitter is None else fitter.summary
     placed, count = PlacedMixture.of(mixture, engine, indexing=not papers), len(mixture.centres)
     report(0, f"the modes and saddles of {count:,} components")
     with context.timing("saddles"):
-        scaled = dataclasses.replace(evidence, points=evidence.points / mixture.scales)
-        fitter = Fitter(scaled, placed.local.periods, engine, padded_axes=evidence is summary)
+        if fitter is None:
+            scaled = dataclasses.replace(summary, points=summary.points / mixture.scales)
+            fitter = Fitter(scaled, placed.local.periods, engine)
         overlaps = fitter.overlaps(placed.local, shared)
         found = found or (
             _as_the_paper_does(placed, summary, context) if papers else _surveyed(placed, context)

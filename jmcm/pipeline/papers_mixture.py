@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jmcm.coordinates.projection import Projector
 from jmcm.density.shared.mixture import Mixture
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
@@ -12,6 +13,7 @@ from jmcm.pipeline.anchors import sample_rows
 from jmcm.pipeline.exploration import search_mixtures, warn_unless_converged
 from jmcm.pipeline.fitting import choose_coordinates, summarise_in
 from jmcm.pipeline.settings import FitContext, Settings
+from jmcm.rows.dlpack import adopted
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_parameters, check_rows, check_weights, draw_seed
 
@@ -33,6 +35,7 @@ def fit_mixture(
     0.25
     """
     check_parameters({"bandwidth": bandwidth})
+    X = adopted(X)
     settings = Settings(
         covariance="shared",
         standardize=True,
@@ -54,9 +57,8 @@ def fit_mixture(
                 f"Columns {np.flatnonzero(frame.measured == 0).tolist()} are constant or copy "
                 "others, so the rows have no density. Drop them, or use MCM, which does."
             )
-        best = search_mixtures(
-            frame, working_length, summarise_in(frame, source, sample, context), context
-        ).best
+        summary = summarise_in(Projector(source, frame, engine), sample, context)
+        best = search_mixtures(frame, working_length, summary, context).best
     warn_unless_converged(best)
     fitted = best.mixture
     return Mixture(

@@ -85,7 +85,8 @@ def _with_pooled_summary(
     with context.timing("summary"):
         source = Labeller(fitted, context.engine).embedded(source)
         sample = sample_rows(source, context)
-        batch = summarise_in(fitted.frame, source, sample, context)
+        projector = Projector(source, fitted.frame, context.engine, keeping=True)
+        batch = summarise_in(projector, sample, context)
         pooled = pool(fitted.summary, batch)
         summary = compress(pooled, settings.summary_size, context.rng, context.engine)
     # Gradient steps move components but add none, so a new group needs a new search.
@@ -97,7 +98,7 @@ def _with_pooled_summary(
         start = fitted.mixture
         if optimizer is not None:
             start = _refined(start, summary, context, optimizer)
-        updated = _after_growing(fitted, start, source, sample, summary, pooled, context)
+        updated = _after_growing(fitted, start, projector, sample, summary, pooled, context)
     elif as_asked and not (due or _surprises(fitted, batch, context)):
         updated = _after_refining(fitted, summary, context, optimizer)
     if updated is None:
@@ -169,7 +170,7 @@ def _with_batch(updated: Fitted, source: Source, every: Source, context: FitCont
 def _after_growing(
     fitted: Fitted,
     start: LocalMixture,
-    source: Source,
+    projector: Projector,
     sample: Sample,
     summary: Summary,
     pooled: Summary,
@@ -179,7 +180,6 @@ def _after_growing(
 
     That summary keeps the rows that were not explained, so a rare group can add up over batches.
     """
-    projector = Projector(source, fitted.frame, context.engine, keeping=True)
     examine_batch = examiner(projector, sample, pooled, context)
 
     def examine(mixture: LocalMixture, size: int) -> Evidence:

@@ -1,13 +1,18 @@
 """Telling equal rows apart from unequal ones, the same way on every host."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Shaped, UInt32, UInt64
+from scipy import sparse
 
 from jmcm._types import Points, Scalar
 from jmcm.device import loops
+from jmcm.device.engine import Engine
+from jmcm.device.padding import pad
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _MINUS_ZERO = np.uint32(1 << 31)
@@ -28,6 +33,13 @@ def hash_rows(rows: Points) -> UInt64[np.ndarray, " n"]:
 def hash_gappy_rows(rows: Points, seed: int) -> UInt64[np.ndarray, " n"]:
     """The same under a seed, with every NaN alike."""
     return hash_rows(np.column_stack([np.full(len(rows), seed), np.nan_to_num(rows, nan=np.inf)]))
+
+
+def hash_sparse_rows(rows: sparse.csr_array) -> UInt32[np.ndarray, "2 n"]:
+    """Return two words for each row, from its entries. A zero that is stored changes nothing."""
+    terms = hash_rows(np.column_stack([rows.indices, rows.data])) * (rows.data != 0)
+    sums = np.append(np.uint64(0), np.cumsum(terms ^ (terms >> np.uint64(29))))
+    return np.diff(sums[rows.indptr]).view(np.uint32).reshape(-1, 2).T
 
 
 def uniforms(keys: np.ndarray, count: int) -> Float[np.ndarray, "n count"]:
@@ -65,8 +77,9 @@ def _words_by_arithmetic(row: Shaped[Array, " D"]) -> UInt32[Array, " 2*D"]:
     return _words(jnp.stack([(row - leading.astype(row.dtype)).astype(jnp.float32), leading], 1))
 
 
-def lottery_number(row: Shaped[Array, " D"], seed: UInt32[Array, ""]) -> Scalar:
-    """Return a number in (0, 1] that looks random, but is the same for every copy of a row."""
+def hash_row(row: Shaped[Array, "D ..."], seed: UInt32[Array, ""]) -> UInt32[Array, ""]:
+    """Return 32 well-mixed bits for a row of numbers, or of their ``Words``."""
+    wide = row.dtype.itemsize > 4 or row.ndim > 1
     if row.dtype.itemsize < 4:
         row = row.astype(jnp.float32)
     if row.dtype.itemsize > 4:
@@ -74,12 +87,15 @@ def lottery_number(row: Shaped[Array, " D"], seed: UInt32[Array, ""]) -> Scalar:
     else:
         words = _words(row)
     # Of a wide number's two words, only the second has the sign.
-    wide = row.dtype.itemsize > 4 or row.dtype == np.uint32
     signed = np.arange(len(words)) % 2 >= wide
     words = jnp.where((words == _MINUS_ZERO) & signed, np.uint32(0), words)
     salts = _mix(seed + jnp.arange(len(words), dtype=jnp.uint32))
-    key = _mix(jnp.sum(_mix(words ^ salts), dtype=jnp.uint32))
-    return (key.astype(jnp.float32) + 1) / 2.0**32
+    return _mix(jnp.sum(_mix(words ^ salts), dtype=jnp.uint32))
+
+
+def lottery_number(row: Shaped[Array, " D"], seed: UInt32[Array, ""]) -> Scalar:
+    """Return a number in (0, 1] that looks random, but is the same for every copy of a row."""
+    return (hash_row(row, seed).astype(jnp.float32) + 1) / 2.0**32
 
 
 def lottery_numbers(key: UInt32[Array, " 2"], count: int) -> Float[Array, " count"]:
@@ -88,6 +104,21 @@ def lottery_numbers(key: UInt32[Array, " 2"], count: int) -> Float[Array, " coun
     return (words >> 9).astype(jnp.float32) / 2.0**23
 
 
-def as_words(rows: np.ndarray) -> UInt32[np.ndarray, "n words"]:
-    """Return the bits of wide numbers in a type that any device holds, without a copy if it can."""
-    return np.ascontiguousarray(rows, np.float64).view(np.uint32)
+@dataclasses.dataclass(frozen=True)
+class Hashes:
+    """Two words for each row of a source, and any blocks of them that the devices still hold."""
+
+    words: UInt32[np.ndarray, "2 n"]
+    on_devices: dict[tuple[int, int], list[Array]] = dataclasses.field(default_factory=dict)
+
+    def keys(self, rows: np.ndarray) -> UInt64[np.ndarray, " some"]:
+        return self.words[0][rows].astype(np.uint64) << np.uint64(32) | self.words[1][rows]
+
+    def tickets(self, where: slice, seed: int) -> Float[np.ndarray, " some"]:
+        """Return numbers that put the rows in another random order for each seed."""
+        mixed = (self.words[0, where] ^ np.uint32(seed)) * np.uint32(0x9E3779B1)
+        return (mixed >> np.uint32(1)).view(np.int32).astype(np.float32)
+
+    def block(self, where: slice, length: int, engine: Engine) -> list[Array]:
+        held = self.on_devices.get((where.start, length))
+        return held or engine.split([pad(word[where], length) for word in self.words])

@@ -1,7 +1,7 @@
 """Rows that hold much of the weight, alone or with their copies. No sample may miss them."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, UInt32
 
 from jmcm._types import Weights
 from jmcm.device.hosts import Hosts
@@ -11,7 +11,7 @@ _PROBES = 8  # for each point of the sample: a heavy row expects 32, and surely 
 
 
 def find_heavy_rows(
-    keys: Float[np.ndarray, " n"], weights: Weights | None, size: int, seed: int, hosts: Hosts
+    keys: UInt32[np.ndarray, " n"], weights: Weights | None, size: int, seed: int, hosts: Hosts
 ) -> Bool[np.ndarray, " n"] | None:
     """Mark the rows that a sample of ``size`` must keep, given a key that copies share.
 

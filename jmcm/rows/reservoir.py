@@ -1,94 +1,93 @@
 """Keeping the distinct rows of lowest ticket, in one pass over every host's rows.
 
-Copies of a row share their ticket and their tag, and no other row has both.
+Copies of a row share their key and their ticket, and no other row has that key.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt64
 
-from jmcm._types import Weights, record
+from jmcm._types import PyTree, Weights, record
 from jmcm.device.hosts import Hosts
-from jmcm.rows.hashing import distinct_keys
-from jmcm.rows.source import Source
 
 
-def _contenders(tickets: np.ndarray, count: int, cutoff: float) -> tuple[np.ndarray, float]:
-    """Return where the ``count`` lowest distinct tickets under a cutoff are, and the new cutoff."""
-    low = np.flatnonzero(tickets < cutoff)
-    if len(low) > count and len(distinct := np.unique(tickets[low])) > count:
-        cutoff = float(distinct[count])
-        low = low[tickets[low] < cutoff]
-    return low, cutoff
+def taken(arrays: PyTree, index: np.ndarray) -> PyTree:
+    """Return some rows of each array, more quickly than indexing does."""
+    return jax.tree.map(lambda leaf: leaf.take(index, axis=0), arrays)
 
 
 @record
 class Entries:
-    rows: np.ndarray  # their positions, and at last their values
-    weights: Weights
+    keys: UInt64[np.ndarray, " n"]
     tickets: Float[np.ndarray, " n"]
-    tags: Int[np.ndarray, " n"]
-    importance: Float[np.ndarray, " n"] | None = None
-
-    def take(self, index: np.ndarray) -> "Entries":
-        return jax.tree.map(lambda leaf: leaf[index], self)
-
-    def keys(self) -> np.ndarray:
-        return self.tags.astype(np.int64) << 32 | self.tickets.astype(np.float32).view(np.int32)
-
-    def trimmed(self, count: int, cutoff: float) -> tuple["Entries", float]:
-        """Do as ``lowest``, but more quickly, by leaving up to twice ``count``."""
-        low, cutoff = _contenders(self.tickets, count, cutoff)
-        kept = self.take(low)
-        return kept.lowest(count, cutoff) if len(low) > 2 * count else (kept, cutoff)
+    weights: Weights
+    values: PyTree  # with an entry for each row
 
     def lowest(self, count: int, cutoff: float) -> tuple["Entries", float]:
-        """Pool the copies of each row, keep at most ``count``, and return the new cutoff."""
-        first, codes = distinct_keys(self.keys())
-        tickets = self.tickets[first]
-        if len(first) > count:
+        """Pool the copies of each row, keep at most ``count``, and return the new cutoff.
+
+        They come in the order of their keys, which depends neither on the rows' nor on their hosts.
+        """
+        order = np.argsort(self.keys)
+        keys = self.keys[order]
+        starts = np.flatnonzero(np.diff(keys, prepend=~keys[:1]))
+        tickets = self.tickets[order[starts]]
+        if len(starts) > count:
             cutoff = min(cutoff, float(np.partition(tickets, count)[count]))
-        low = np.flatnonzero(tickets < cutoff)
-        kept = self.take(first[low])
-        return dataclasses.replace(kept, weights=np.bincount(codes, self.weights)[low]), cutoff
+        low = tickets < cutoff
+        weights = np.add.reduceat(self.weights[order], starts)[low]
+        return dataclasses.replace(taken(self, order[starts[low]]), weights=weights), cutoff
 
     def of_all(self, hosts: Hosts) -> "Entries":
         leaves, structure = jax.tree.flatten(self)
         return jax.tree.unflatten(structure, hosts.concatenate(*leaves))
 
 
-def _joined(parts: list[Entries]) -> Entries:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+class Reservoir:
+    """Holds the rows whose ticket is under a cutoff, which falls to leave ``size`` of them."""
 
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.cutoff = np.inf
+        self.parts = list[Entries]()
 
-def lowest_tickets(
-    source: Source,
-    slabs: Iterable[tuple[slice, tuple[np.ndarray, ...]]],
-    values_of: Callable[[np.ndarray], np.ndarray],
-    size: int,
-    hosts: Hosts,
-) -> tuple[Entries, float]:
-    """Return up to ``size`` rows, and the ticket under which they are; infinite if all are kept.
+    def contenders(self, tickets: np.ndarray) -> Int[np.ndarray, " c"]:
+        """Lower the cutoff as far as these tickets alone allow, and return those under it."""
+        low = np.flatnonzero(tickets < self.cutoff)
+        if len(low) > self.size and len(distinct := np.unique(tickets[low])) > self.size:
+            self.cutoff = float(distinct[self.size])
+            low = np.flatnonzero(tickets < self.cutoff)
+        return low
 
-    A slab gives its position, and its rows' tickets, tags and any importance.
-    """
-    parts, cutoff = list[Entries](), np.inf
-    for where, drawn in slabs:
-        low, cutoff = _contenders(drawn[0], size, cutoff)
-        rows = where.start + low
-        parts.append(Entries(rows, source.weights_of(rows), *(each[low] for each in drawn)))
-        if sum(len(part.rows) for part in parts) > 3 * size:
-            kept, cutoff = _joined(parts).trimmed(size, cutoff)
-            parts = [kept]
-    kept, cutoff = _joined(parts).trimmed(size, cutoff)
-    kept, cutoff = kept.lowest(size, cutoff)
-    if not hosts.alone:  # Settle the cutoff first, so that only the winners travel.
-        cutoff = kept.of_all(hosts).lowest(size, hosts.concatenate(np.array([cutoff]))[0].min())[1]
-        kept = kept.take(kept.tickets < cutoff)
-    kept = dataclasses.replace(kept, rows=values_of(kept.rows))
-    kept = kept if hosts.alone else kept.of_all(hosts).lowest(size, cutoff)[0]
-    # An order that depends neither on that of the rows nor on their hosts.
-    return kept.take(np.argsort(kept.keys())), cutoff
+    def add(self, entries: Entries) -> None:
+        self.parts.append(entries)
+        if sum(len(part.keys) for part in self.parts) > 3 * self.size:
+            kept = self._trimmed()
+            if len(kept.keys) > 2 * self.size:  # Only copies can be so many.
+                kept, self.cutoff = kept.lowest(self.size, self.cutoff)
+            self.parts = [kept]
+
+    def winners(
+        self, hosts: Hosts, completed: Callable[[PyTree], PyTree] = lambda values: values
+    ) -> tuple[Entries, float]:
+        """Return every host's, and the ticket under which they are; infinite if all are kept.
+
+        Their values are ``completed`` before they travel.
+        """
+        kept, cutoff = self._trimmed().lowest(self.size, self.cutoff)
+        if not hosts.alone:  # Settle the cutoff first, so that only the winners travel.
+            cutoff = hosts.concatenate(np.array([cutoff]))[0].min()
+            bare = dataclasses.replace(kept, values=None)
+            cutoff = bare.of_all(hosts).lowest(self.size, cutoff)[1]
+            kept = taken(kept, np.flatnonzero(kept.tickets < cutoff))
+        kept = dataclasses.replace(kept, values=completed(kept.values))
+        return kept if hosts.alone else kept.of_all(hosts).lowest(self.size, cutoff)[0], cutoff
+
+    def _trimmed(self) -> Entries:
+        if len(self.parts) == 1:
+            return self.parts[0]
+        every = jax.tree.map(lambda *leaves: np.concatenate(leaves), *self.parts)
+        return taken(every, self.contenders(every.tickets))

@@ -1,42 +1,33 @@
 """The caller's rows, read one slab at a time."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float
 from scipy import sparse
 
-from jmcm._types import AnyArray, PyTree, Weights
+from jmcm._types import Weights
 from jmcm.device.engine import Engine
 from jmcm.device.padding import capacity, pad
-from jmcm.device.plan import FEW_ROWS, Plan
+from jmcm.device.plan import FEW_ROWS
+from jmcm.device.precision import keeping_wide_types
 from jmcm.device.programs import Effort, launch
 from jmcm.progress import progress_bar
+from jmcm.rows.hashing import Hashes
 
 _HOST_SLAB_VALUES = 1 << 20
 _SPARSE_WIDTH = 128  # the values that a sparse row is reckoned to hold
 LARGEST = 1e300
 MOST_DENSE_COLUMNS = 2048  # a sparse slab of up to that many is made dense as it is read
-PADDING = -1.0
-"""The weight that marks a row of padding."""
-
-Block = tuple[Shaped[Array, "n D"], Float[Array, " n"]]
-"""Rows on the devices, and their weights over ``Source.heaviest``."""
-
-_Stage = Callable[[np.ndarray], np.ndarray]
-
-Slab = tuple[slice, Block, Array | bool]
-"""The position of a block, the block, and whether it is finite."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(eq=False)
 class Source:
-    """Rows that may be too many to copy, and their weights."""
+    """Rows that may be too many to copy, their weights, and what a pass over them has left."""
 
     rows: Any  # in NumPy, perhaps a memory map; in JAX; or a SciPy ``csr_array``
     weights: Weights | None = None
@@ -45,12 +36,15 @@ class Source:
     checked: bool = False  # whether an earlier pass found every row finite
     remoteness: Float[np.ndarray, " n"] | None = None  # if the rows are an embedding's points
     allow_missing: bool | None = None  # None where the caller has no such choice
+    given: "Source | None" = None  # the rows that these were computed from, one from each
+    hashes: Hashes | None = dataclasses.field(default=None, init=False)
+    uploaded: list = dataclasses.field(default_factory=list, init=False)  # blocks on the devices
 
     def __post_init__(self) -> None:
         if sparse.issparse(self.rows):
             for entry in np.flatnonzero(~(np.abs(self.rows.data) <= np.float64(LARGEST)))[:1]:
                 row = int(np.searchsorted(self.rows.indptr, entry, "right")) - 1
-                self._refuse_unless_finite(self._on_host(slice(row, row + 1)), row)
+                self.refuse_unless_finite(self.on_host(slice(row, row + 1)), row)
 
     def __len__(self) -> int:
         return self.rows.shape[0]
@@ -80,11 +74,6 @@ class Source:
         return float(jnp.finfo(dtype).eps if floating else np.finfo(float).eps)
 
     @property
-    def heaviest(self) -> float:
-        """Return a power of two within half of the greatest weight, so that dividing is exact."""
-        return 1.0 if self.weights is None else 2.0 ** (math.frexp(self.weights.max())[1] - 1)
-
-    @property
     def total_weight(self) -> float:
         return float(len(self) if self.weights is None else self.weights.sum())
 
@@ -93,25 +82,24 @@ class Source:
             return self.weights[where]
         return np.ones(len(range(len(self))[where] if isinstance(where, slice) else where))
 
-    def subset(self, index: np.ndarray, engine: Engine) -> AnyArray:
-        """Return some rows where they are and in their own type. A device may add more."""
-        if sparse.issparse(self.rows):
-            return self.rows[index].toarray()
-        if isinstance(self.rows, np.ndarray):
-            return (
-                np.asarray(self.rows).take(index, axis=0)
-                if self.rows.flags.c_contiguous
-                else self.rows[index]
-            )
-        padded = engine.share(pad(index, capacity(len(index), 1024), 0))
-        return launch(_gather, (), Effort.LOOPS, self.rows, padded)
+    def derived(self, rows: np.ndarray, remoteness: np.ndarray | None = None) -> "Source":
+        """Return a source of what has been computed from each of these rows."""
+        given = self if self.given is None else self.given
+        return Source(rows, self.weights, self.progress, None, True, remoteness, given=given)
 
     def take(self, index: np.ndarray, engine: Engine) -> Float[np.ndarray, "n D"]:
         """Bring a few rows to the host."""
-        rows = self.subset(index, engine)
-        return np.asarray(engine.fetch(rows) if isinstance(rows, jax.Array) else rows, float)[
-            : len(index)
-        ]
+        if sparse.issparse(self.rows):
+            rows = self.rows[index].toarray()
+        elif self.on_device:
+            padded = engine.share(pad(index, capacity(len(index), 1024), 0))
+            with keeping_wide_types(self.rows):
+                rows = engine.fetch(launch(_gather, (), Effort.LOOPS, self.rows, padded))
+        elif self.rows.flags.c_contiguous:
+            rows = np.asarray(self.rows).take(index, axis=0)
+        else:
+            rows = self.rows[index]
+        return np.asarray(rows[: len(index)], float)
 
     def slabs(self, task: str, as_they_are: bool = False) -> Iterator[tuple[slice, Any, Weights]]:
         """Yield the position, rows and weights of each slab, on the host.
@@ -124,74 +112,24 @@ class Source:
         with progress_bar(task, len(self), self.progress) as bar:
             for start in range(0, len(self), length):
                 where = slice(start, start + length)
-                rows = self.rows[where] if kept_sparse else self._on_host(where)
+                rows = self.rows[where] if kept_sparse else self.on_host(where)
                 if not kept_sparse:  # Those were checked at the start.
-                    self._refuse_unless_finite(rows, start)
+                    self.refuse_unless_finite(rows, start)
                 yield where, rows, self.weights_of(where)
                 bar.update(rows.shape[0])
 
-    def blocks(
-        self, engine: Engine, plan: Plan, stage: _Stage, always: bool = False
-    ) -> Iterator[Slab]:
-        """Put each slab on the devices. ``stage`` prepares rows ``always``, or if they must be."""
-        length, heaviest = plan.rows * engine.n_devices, self.heaviest
-        whole: Array | None = None  # the weights of any full slab, if all rows weigh the same
-        for start in range(0, len(self), length):
-            where = slice(start, min(start + length, len(self)))
-            if whole is None or self.weights is not None or where.stop - start < length:
-                whole = engine.split(pad(self.weights_of(where) / heaviest, length, PADDING))
-            rows, finite = self._on_device(where, length, engine, stage, always)
-            yield where, (rows, whole), finite
-
-    def stream(
-        self, task: str, engine: Engine, slabs: Iterable[Slab], work: Callable[[Block], PyTree]
-    ) -> Iterator[tuple[slice, PyTree]]:
-        """Yield the position of each slab, and what ``work`` makes of it.
-
-        A vector has a value for each row, and loses its padding. One slab is always in flight.
-        """
-        pending = []
-        with progress_bar(task, len(self), self.progress) as bar:
-            for where, block, finite in slabs:
-                pending.append((where, finite, work(block)))
-                while len(pending) > (where.stop < len(self)):
-                    done, *results = pending.pop(0)
-                    finite, result = engine.fetch(results)
-                    if not finite:
-                        self._refuse_unless_finite(self._on_host(done), done.start)
-                    yield done, _unpadded(result, done.stop - done.start)
-                    bar.update(done.stop - done.start)
-
-    def _on_host(self, where: slice) -> np.ndarray:
+    def on_host(self, where: slice) -> np.ndarray:
         if sparse.issparse(self.rows):
             return self.rows[where].toarray()
         if isinstance(self.rows, np.ndarray):
             return np.asarray(self.rows[where])
         # Slicing on the device would compile, and JAX keeps the host's copy of a whole array.
         few = len(self) <= FEW_ROWS
-        rows = jax.device_get(self.rows)[where] if few else jax.device_get(self.rows[where])
+        with keeping_wide_types(self.rows):
+            rows = jax.device_get(self.rows)[where] if few else jax.device_get(self.rows[where])
         return rows.astype(np.float32) if rows.dtype.kind == "V" else rows
 
-    def _on_device(
-        self, where: slice, length: int, engine: Engine, stage: _Stage, always: bool
-    ) -> tuple[Array, Array | bool]:
-        """Return a padded slab on the devices, and whether it is finite."""
-        rows: AnyArray
-        if self.on_device and not always:
-            rows = engine.slab(self.rows, where.start, length)
-        elif fits_device(self.rows) and not always:
-            rows = pad(self._on_host(where), length)
-        else:
-            slab = self._on_host(where)
-            self._refuse_unless_finite(slab, where.start)
-            return engine.put(pad(stage(slab), length), split=True), True
-        placed = engine.put(rows, split=True)
-        if not self.on_device:
-            self._refuse_unless_finite(np.asarray(rows), where.start)
-            return placed, True
-        return placed, self.checked or launch(_all_finite, (), Effort.LOOPS, placed)
-
-    def _refuse_unless_finite(self, slab: np.ndarray, start: int) -> None:
+    def refuse_unless_finite(self, slab: np.ndarray, start: int) -> None:
         if self.checked or slab.dtype.kind != "f":
             return
         limit = min(LARGEST, float(np.finfo(slab.dtype).max))
@@ -212,19 +150,5 @@ class Source:
             )
 
 
-def _unpadded(results: PyTree, n_rows: int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[:n_rows] if leaf.ndim == 1 else leaf, results)
-
-
-def fits_device(rows: AnyArray) -> bool:
-    """Return whether float32 holds every value of this type exactly, or JAX already has them."""
-    narrow = rows.dtype.isnative and np.can_cast(rows.dtype, np.float32)
-    return isinstance(rows, jax.Array) or narrow
-
-
 def _gather(rows: Array, index: Array) -> Array:
     return rows[index]
-
-
-def _all_finite(rows: Array) -> Array:
-    return jnp.isfinite(rows).all()

@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.utils import check_array, check_random_state
 
 from jmcm._types import AnyArray, Points, Weights
+from jmcm.rows.dlpack import adopted
 from jmcm.rows.source import Source
 
 MOST_DIMENSIONS = 32
@@ -223,7 +224,7 @@ def check_weights(sample_weight: Any, n_rows: int) -> Weights | None:
     """Return one finite, non-negative weight for each row, or None if none were given."""
     if sample_weight is None:
         return None
-    weights = np.asarray(sample_weight)
+    weights = np.asarray(adopted(sample_weight))
     if weights.dtype.kind not in "biufO":
         raise ValueError(
             f"sample_weight must hold real numbers, not values of type {weights.dtype}."

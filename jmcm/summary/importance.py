@@ -5,6 +5,8 @@ the sensitivity of Bachem, Lucic and Krause (2017).
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +18,11 @@ from jmcm.coordinates.choice import rounding_variance
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.projection import Projector
 from jmcm.device.engine import Engine
+from jmcm.device.extremes import least_position
 from jmcm.device.hosts import Hosts
-from jmcm.device.lanes import least_position
 from jmcm.device.padding import pad
 from jmcm.rows.hashing import distinct_keys, hash_rows
 from jmcm.rows.sample import Sample
-from jmcm.rows.source import Source
 from jmcm.summary.lottery import REMOTEST, calibrated, draw_by_importance
 from jmcm.summary.repeats import count_observations
 from jmcm.summary.seeding import seeds_of
@@ -40,10 +41,7 @@ class _Cells:
     slope: float
 
     @classmethod
-    def of(
-        cls, points: Points, weights: Weights, rng: np.random.Generator, engine: Engine
-    ) -> "_Cells":
-        seeds = np.asarray(seeds_of(points, weights, _CELLS, rng, engine).centres)
+    def of(cls, points: Points, weights: Weights, seeds: Points) -> "_Cells":
         squares, shares = cdist(points, seeds, "sqeuclidean"), weights / weights.sum()
         sizes = np.bincount(squares.argmin(axis=1), shares, len(seeds))
         base = 1 - 2 * _FAVOUR + _FAVOUR / np.maximum(len(seeds) * sizes, 1e-9)
@@ -62,28 +60,35 @@ class _Cells:
         return self.base[cell] + self.slope * squares.min(), cell
 
 
-def summarise(
-    source: Source,
-    sample: Sample,
-    frame: Frame,
-    size: int,
-    rng: np.random.Generator,
-    engine: Engine,
-    hosts: Hosts,
-) -> Summary:
-    """Summarise every host's rows in at most ``size`` weighted points."""
+Seeding = Callable[[Summary, int], Points]
+"""Returns up to that many points that spread over a summary's."""
+
+
+def summary_of(sample: Sample, frame: Frame) -> Summary:
     counts, row_weight = count_observations(sample)
     points = frame.to_working(sample.rows, REMOTEST)
-    summary = Summary(points, sample.weights, counts, rounding_variance(sample, frame), row_weight)
+    return Summary(points, sample.weights, counts, rounding_variance(sample, frame), row_weight)
+
+
+def _seeds(rng: np.random.Generator, engine: Engine, summary: Summary, count: int) -> Points:
+    return seeds_of(summary.points, summary.weights, count, rng, engine).centres
+
+
+def summarise(
+    projector: Projector,
+    sample: Sample,
+    size: int,
+    rng: np.random.Generator,
+    hosts: Hosts,
+    seeding: Seeding | None = None,
+) -> Summary:
+    """Summarise every host's rows in at most ``size`` weighted points."""
+    summary, engine = summary_of(sample, projector.frame), projector.engine
     if np.isinf(sample.cutoff):
         return compress(summary, size, rng, engine)
-
-    rater = (
-        engine.share(hosts.agree(_Cells.of(points, sample.weights, rng, engine))),
-        _CELLS,
-        _CELLS,
-    )
-    projector = Projector(source, frame, engine)
+    seeds = (seeding or functools.partial(_seeds, rng, engine))(summary, _CELLS)
+    cells = hosts.agree(_Cells.of(summary.points, summary.weights, seeds))
+    rater = engine.share(cells), _CELLS, _CELLS
     drawn = draw_by_importance("summarising", projector, rater, size, sample.heavy, rng, hosts)
     counts = np.ones(len(drawn.points))
     return dataclasses.replace(summary, points=drawn.points, weights=drawn.weights, counts=counts)
@@ -93,9 +98,8 @@ def compress(summary: Summary, size: int, rng: np.random.Generator, engine: Engi
     """Return a summary of at most ``size`` points, by priority sampling (Duffield et al. 2007)."""
     if len(summary.points) <= size:
         return summary
-    cell, importance = _Cells.of(summary.points, summary.weights, rng, engine).on_host(
-        summary.points
-    )
+    cells = _Cells.of(summary.points, summary.weights, _seeds(rng, engine, summary, _CELLS))
+    cell, importance = cells.on_host(summary.points)
     tickets = rng.uniform(size=len(cell)) / (importance * summary.weights)
     cutoff = np.partition(tickets, size)[size]
     kept = tickets < cutoff

@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 from jmcm._types import Weights, record
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
+from jmcm.rows.lookup import looked_up
 from jmcm.rows.source import Source
 
 _MOST_VALUES = 1 << 21
@@ -25,12 +26,14 @@ def sample_of_each_mode(
 ) -> tuple[Int[np.ndarray, " n"], Weights]:
     """Choose about ``room`` of every host's rows. Return this host's, and the chance of each."""
     parts = [slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(modes), _ROWS_AT_ONCE)]
-    counts = [np.bincount(modes[part].astype(int) + 1, None, n_modes + 1) for part in parts]
+    counts = [np.bincount(np.add(modes[part], 1, dtype=int), None, n_modes + 1) for part in parts]
     chances = np.roll(_chances(hosts.add(np.sum(counts, axis=0))[0], room), -1)
-    tickets = np.arange(min(len(modes), _ROWS_AT_ONCE)) * _GOLDEN % 1
+    tickets = np.arange(min(len(modes), _ROWS_AT_ONCE), dtype=float) * _GOLDEN
+    tickets -= np.floor(tickets)
     index = np.concatenate(
         [
-            part.start + np.flatnonzero(tickets[: len(modes[part])] < chances[modes[part]])
+            part.start
+            + np.flatnonzero(tickets[: len(modes[part])] < looked_up(chances, modes[part]))
             for part in parts
         ]
     )

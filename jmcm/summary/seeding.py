@@ -1,6 +1,5 @@
 """Points that spread over the rows: greedy k-means++ (Arthur and Vassilvitskii 2007)."""
 
-import functools
 from typing import Any
 
 import jax
@@ -95,12 +94,9 @@ def choose_seeds(
     def wanted(state: tuple[Seeds, Array]) -> Array:
         return (state[0].count < state[1]) & jnp.any(state[0].nearest * weights > 0)
 
-    def add_if_wanted(state: tuple[Seeds, Array]) -> tuple[Seeds, Array]:
-        return jax.tree.map(functools.partial(jnp.where, wanted(state)), add(state), state)
-
     centres = jnp.zeros((slots, points.shape[1]), points.dtype)
     first = Seeds(centres, jnp.zeros_like(count), jnp.full_like(weights, 1e30))
-    return repeat(wanted, add_if_wanted if plan.burst > 1 else add, (first, count), plan)[0]
+    return repeat(wanted, add, (first, count), plan)[0]
 
 
 def seeds_of(

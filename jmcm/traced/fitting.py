@@ -27,6 +27,7 @@ from jmcm.labels.basins import BasinFinder, certainty_for, label_kernel
 from jmcm.model import Model, likeliest_components
 from jmcm.morse.objective import modal_em_limits
 from jmcm.morse.points import take
+from jmcm.rows.dlpack import as_jax
 from jmcm.rows.validation import check_parameters
 from jmcm.summary.seeding import Seeds
 from jmcm.traced.merging import Earlier, Mapped, Request, blank_model, merged_model
@@ -85,14 +86,14 @@ def fit_model(
         key = jax.random.key_data(key)
     if np.shape(key) not in ((2,), (4,)) or getattr(key, "dtype", None) != np.uint32:
         raise ValueError("key must be one JAX key, such as jax.random.key(0).")
-    if jnp.iscomplexobj(X := jnp.asarray(X)) or X.ndim != 2 or not X.size:
+    if jnp.iscomplexobj(X := as_jax(X)) or X.ndim != 2 or not X.size:
         raise ValueError(f"X must be a matrix of real numbers, not {X.dtype} of shape {X.shape}.")
     if X.shape[1] > MOST_COLUMNS:
         raise ValueError(
             f"X has {X.shape[1]} columns, and fit_model takes up to {MOST_COLUMNS}. Project them "
             "first, or use MCM, which does."
         )
-    weights = np.ones(len(X), np.float32) if sample_weight is None else jnp.asarray(sample_weight)
+    weights = np.ones(len(X), np.float32) if sample_weight is None else as_jax(sample_weight)
     if weights.shape != X.shape[:1]:
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {len(X)} rows.")
     if not isinstance(init, Model | None):
@@ -201,7 +202,7 @@ def _fit(request: Request, key: Array, X: Array, weights: Array, init: Model | N
     keys = jax.random.wrap_key_data(key[:2] ^ key[2:] if len(key) > 2 else key, impl="threefry2x32")
     keys = jax.random.bits(keys, (len(request.sizes) + N_REFITS + 2, 2), jnp.uint32)
     sampled = summarise(X, jnp.where(usable, weights, 0), keys[0, 0])
-    tiling = Tiling.whole(min(len(X), MOST_POINTS), len(sampled.rows), request.slots)
+    tiling = Tiling.whole(np.arange(min(len(X), MOST_POINTS)), len(sampled.rows), request.slots)
     layout = Layout.of(tiling, sampled.points, False, request.memory)
     placed = layout, sampled.points, jax.tree.map(jnp.asarray, tiling)
     given, earlier = None, None

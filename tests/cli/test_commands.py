@@ -1,5 +1,7 @@
 import datetime
+import importlib
 import io
+import os
 import sys
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 import jmcm
 from benchmarks import data
+from jmcm.cli import startup
 from jmcm.cli.main import main
 from tests.helpers import ari, groups, python, same_partition, two_blobs
 
@@ -221,6 +224,13 @@ def test_the_command_keeps_compiled_code_where_it_can(tmp_path):
             JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
         )
     assert list((tmp_path / "used").rglob("*-cache")) and not (tmp_path / "unused").exists()
+
+
+def test_the_command_keeps_no_compiled_code_without_platformdirs(monkeypatch):
+    monkeypatch.setitem(sys.modules, "platformdirs", None)
+    monkeypatch.setattr(os, "environ", {})
+    importlib.reload(startup).prepare_jax(cache=True)
+    assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
 
 
 def test_the_demo(run):

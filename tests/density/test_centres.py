@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 import jmcm
 from jmcm.density.centres import Centres
 from jmcm.device.engine import Engine
-from jmcm.device.lanes import greatest_positions
+from jmcm.device.extremes import greatest_positions
 
 
 @pytest.mark.parametrize("n_features, spread", [(2, 1), (6, 1), (6, 30), (24, 1e3)])

@@ -3,6 +3,7 @@ import pytest
 
 import jmcm
 from jmcm.coordinates.frame import Frame
+from jmcm.coordinates.projection import Projector
 from jmcm.device.engine import Engine
 from jmcm.device.hosts import Hosts
 from jmcm.pipeline.anchors import sample_rows
@@ -70,7 +71,9 @@ def test_a_heavy_row_is_always_kept(form, seed):
     source, frame = Source(*rows), Frame.identity(2)
     with Engine.local().working() as engine:
         context = FitContext(Settings(), engine, Hosts(), np.random.default_rng(seed))
-        summary = summarise_in(frame, source, sample_rows(source, context), context)
+        summary = summarise_in(
+            Projector(source, frame, engine), sample_rows(source, context), context
+        )
     heaviest = np.argsort(-summary.weights)[:2]
     assert summary.weights[heaviest].tolist() == [100_000, 2000]
     np.testing.assert_allclose(summary.points[heaviest], X[[5, 150_000]], atol=1e-6)

@@ -15,7 +15,8 @@ import pytest
 
 import jmcm
 from benchmarks import data
-from benchmarks.accelerators import MEMORY, pretending
+from benchmarks.accelerators import counting_waits
+from benchmarks.metering import MEMORY
 from jmcm import progress
 from jmcm.core.em import Moments, Options, run_em
 from jmcm.density import neighbourhoods
@@ -24,11 +25,11 @@ from jmcm.device.lanes import value_kernel
 from jmcm.device.padding import capacity
 from jmcm.device.plan import plan_work
 from jmcm.device.programs import Effort
-from jmcm.labels import locating
+from jmcm.hierarchy.losses import LossTable
 from jmcm.mixtures.fitter import Fitter
 from jmcm.pipeline import streaming
 from jmcm.summary.summary import Summary
-from tests.helpers import compilations, groups, same_partition, two_blobs, x64
+from tests.helpers import compilations, groups, launches, same_partition, two_blobs, x64
 
 
 def use_every_kernel():
@@ -63,11 +64,7 @@ def test_every_kernel_lowers_for_cuda_and_tpu_and_no_transfer_is_implicit(monkey
     @functools.cache
     def recorded_program(function, static, *rest):
         first = static[0] if static else None
-        name = (
-            first
-            if function is engine.on_devices
-            else (function, getattr(first, "exact", first is True))
-        )
+        name = first if callable(first) else (function, getattr(first, "exact", first is True))
         return recording(name, original(function, static, *rest))
 
     original = programs._program
@@ -92,38 +89,6 @@ def test_every_kernel_lowers_for_cuda_and_tpu_and_no_transfer_is_implicit(monkey
             ]
             assert not re.search(r"[<x]f64>|callback", "\n".join(lines)), name
             assert all("HIGHEST" in line for line in lines if "dot_general " in line), name
-
-
-def values_moved(monkeypatch, X):
-    put, get, sent, fetched = jax.device_put, jax.device_get, [], []
-
-    def counting_put(tree, sharding):
-        sent.extend(leaf.size for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.Array))
-        return put(tree, sharding)
-
-    def counting_get(tree):
-        fetched.extend(np.size(leaf) for leaf in jax.tree.leaves(tree))
-        return get(tree)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(jax, "device_put", counting_put)
-        patch.setattr(jax, "device_get", counting_get)
-        labels = jmcm.MCM(2, n_dimensions=2).fit_predict(X)
-    return np.array([sum(sent), sum(fetched)]), labels
-
-
-def test_rows_go_to_the_device_once_a_pass_and_a_jax_array_stays_there(monkeypatch):
-    X = groups(8 * np.eye(2, 24), 1 << 18)[0].astype(np.float32)
-    labels = {}
-    for form, most_fetched in ((np.asarray, 0.5), (jnp.asarray, 0.6)):
-        # Growth moves a fixed amount, so count what the second half of the rows adds.
-        half, _ = values_moved(monkeypatch, form(X[::2]))
-        whole, labels[form] = values_moved(monkeypatch, form(X))
-        sent, fetched = (whole - half) / X[::2].size
-        assert 2.7 < sent < 3.3 if form is np.asarray else sent < 0.3
-        assert fetched < most_fetched
-        assert form is jnp.asarray or whole[0] / X.size > 3
-    np.testing.assert_array_equal(*labels.values())
 
 
 @pytest.mark.parametrize("periods", [None, np.ones(32)], ids=["far from the origin", "periodic"])
@@ -166,7 +131,7 @@ def test_a_small_fit_is_five_programs_which_tables_of_like_width_share(caplog, m
     assert 0 < len(first) <= 5 and later == []
 
 
-def test_a_program_that_was_prepared_is_not_compiled_again():
+def test_a_program_that_was_rehearsed_is_not_compiled_again():
     threads = []
 
     def note(event, _seconds, **_):
@@ -177,28 +142,26 @@ def test_a_program_that_was_prepared_is_not_compiled_again():
         return 2 * x
 
     jax.monitoring.register_event_duration_secs_listener(note)
+
+    def work():
+        rehearsals.append(None)
+        programs.launch(double, (), Effort.LOW, np.zeros(3))
+        raise AssertionError("A rehearsal ends at its program.")
+
+    rehearsals = []
     for _ in range(2):
-        programs.prepare(double, (), Effort.LOW, np.zeros(3))
+        programs.rehearse(double, 3, work)
         assert programs.launch(double, (), Effort.LOW, np.ones(3)).tolist() == [2, 2, 2]
     getattr(jax.monitoring, "unregister_event_duration_listener", id)(note)  # jax 0.7 has none
     assert len(threads) == 1 and threads[0] is not threading.current_thread()
+    assert len(rehearsals) == 1
 
 
 @pytest.mark.parametrize("n_rows", [200, 40_000])
 def test_the_labels_are_compiled_while_the_modes_are_sought(monkeypatch, n_rows):
-    prepared, launched = [], []
-
-    def noting(calls, start):
-        def run(function, static, effort, *arguments):
-            calls.append(programs._program_for(function, static, effort, arguments))
-            return start(function, static, effort, *arguments)
-
-        return run
-
-    monkeypatch.setattr(locating, "prepare", noting(prepared, programs.prepare))
-    monkeypatch.setattr(engine.Engine.run, "__defaults__", (noting(launched, programs.launch),))
-    jmcm.MCM(2).fit(groups([[0, 0], [8, 0]], n_rows // 2)[0])
-    assert prepared == launched[-1:]
+    with launches(monkeypatch) as (rehearsed, launched):
+        jmcm.MCM(2).fit(groups([[0, 0], [8, 0]], n_rows // 2)[0])
+    assert launched[-1].__name__ == "locate_kernel" and launched[-1] in rehearsed
 
 
 def test_tracing_in_line_unrolls_no_loop_and_ends_with_its_function():
@@ -254,17 +217,26 @@ def test_a_large_kde_is_planned_within_the_memory_of_the_device():
     assert program.compile().memory_analysis().temp_size_in_bytes < MEMORY["T4"] / 4
 
 
-def test_a_gpu_would_wait_few_times_sum_exactly_and_give_the_same_labels(blobs):
+def test_a_gpu_would_wait_few_times_sum_exactly_and_give_the_same_labels(blobs, monkeypatch):
     X, _ = groups([[0, 0], [4, 0]], 100_000)
     expected = blobs[2].predict(X[::50])
-    with pretending(MEMORY["T4"]) as counts:
-        est = jmcm.MCM(2).fit(X, sample_weight=np.full(len(X), 1.1))
+    with counting_waits(MEMORY["T4"]) as counts:
+        with launches(monkeypatch) as (rehearsed, launched):
+            est = jmcm.MCM(2).fit(X, sample_weight=np.full(len(X), 1.1))
         np.testing.assert_array_equal(blobs[2].predict(X[::50]), expected)
+    in_turn = {program.__name__ for program in launched if program not in rehearsed}
+    assert in_turn <= {"hash_kernel", "project_kernel", "joint_kernel"}  # which are tiny
+    assert len(set(rehearsed)) == 8 and set(rehearsed) <= set(launched)
     assert counts.loop_tests > 5 and counts.fetches + counts.loop_tests < 300
-    assert counts.plans["label_kernel"].rows == 1 << 18  # every row at once
+    assert counts.plans["locate_kernel"].rows == 1 << 18  # every row at once
     assert counts.plans["landscape"].lanes >= 256  # and every Newton search
     np.testing.assert_allclose(est.summary()["size"], 1.1 * np.bincount(est.labels_), rtol=1e-7)
     assert est._state.summary.weights.sum() == pytest.approx(1.1 * len(X), rel=1e-7)
+    fitted = est._state
+    on_host = LossTable.of_rows(
+        fitted.losses.levels, fitted.row_modes, fitted.row_log_density, np.full(len(X), 1.1)
+    )
+    np.testing.assert_allclose(np.sort(fitted.losses.heights), np.sort(on_host.heights))
 
 
 @pytest.mark.parametrize("shown", [True, False])
@@ -286,7 +258,7 @@ def test_a_long_fit_says_how_far_it_is(monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(progress, "tqdm", functools.partial(progress.tqdm, mininterval=0))
     with contextlib.redirect_stderr(stream):
-        jmcm.MCM().fit(groups([[0, 0], [8, 0]], 5000)[0])
+        jmcm.MCM().fit(data.blobs(10_000, 400, 2, side=2000)[0])  # which grows for some rounds
     shares = [int(share) for share in re.findall(r"fitting: +(\d+)%", stream.getvalue())]
     assert shares == sorted(shares) and len(set(shares)) > 6
     assert re.search(r"growing: \d+ components", stream.getvalue())

@@ -53,6 +53,11 @@ with jax.set_mesh(mesh):
     found = jax.jit(jmcm.Model.predict)(album.model_, jax.device_put(faces, jax.P("batch")))
     assert (np.asarray(found) == album.labels_).all()
 
+from benchmarks.metering import as_accelerator
+from tests.device.test_rows import drawn, many_rows
+with as_accelerator():
+    np.testing.assert_allclose(*(drawn(many_rows(), n_devices=n).points for n in (4, 1)), atol=1e-5)
+
 last = jax.devices()[3]
 assert Engine.local(rows=jax.device_put(small, last)).mesh.devices.tolist() == [last]
 with jax.default_device(last):
@@ -122,7 +127,9 @@ def hosts(tmp_path_factory):
 
     def run(host):
         flags = "--coordinator", address, "--hosts", 2, "--host", host, "--rows", ROWS
-        printed = python("-c", ON_TWO_HOSTS, *flags, "--save", path := folder / str(host))
+        printed = python(
+            "-c", ON_TWO_HOSTS, *flags, "--save", path := folder / str(host), JAX_PLATFORMS="cpu"
+        )
         return json.loads(printed.splitlines()[-1]) | {"model": jmcm.load(path)}
 
     with ThreadPoolExecutor() as pool:
@@ -136,6 +143,7 @@ def test_four_devices_give_the_partition_of_one(on_one_device, tmp_path):
         FOUR_DEVICES,
         ROWS,
         tmp_path / "four.jmcm",
+        JAX_PLATFORMS="cpu",
         JAX_NUM_CPU_DEVICES="4",
         NPROC="8",
         PJRT_NPROC="8",

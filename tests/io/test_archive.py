@@ -34,6 +34,7 @@ def test_a_model_loads_in_a_process_with_other_devices_and_precision(circles, tm
     )
     other = {
         "JAX_ENABLE_X64": str(est.model_.transform(X).dtype == "float32"),
+        "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": "3",
     }
     answer = json.loads(python("-c", code, tmp_path / "model", **other))

@@ -11,6 +11,7 @@ from jmcm._types import AnyArray, record
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.shared.em import em_step
 from jmcm.density.shared.mixture import Mixture
+from jmcm.device.extremes import materialised
 from jmcm.device.precision import matmul
 
 _SEARCH_STEPS = 5
@@ -63,7 +64,7 @@ def _gradient_peaks(
         return state[0] + gradients, state[0], heights
 
     _, peaks, heights = jax.lax.fori_loop(0, _SEARCH_STEPS, step, (starts, starts, draws))
-    order = jnp.arange(len(peaks))
+    heights, order = materialised(heights), jnp.arange(len(peaks))
     better = (heights[None, :] > heights[:, None]) | (
         (heights[None, :] == heights[:, None]) & (order[None, :] < order[:, None])
     )

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jmcm.density.shared.mixture import Mixture
+from jmcm.device.extremes import at_least
 from jmcm.device.precision import matmul
 
 
@@ -38,7 +39,7 @@ def em_step(
     live = mass > 1e-12
     safe_mass = jnp.where(live, mass, 1)
     shift = jnp.where(live[:, None], pull / safe_mass[:, None], 0)
-    scatter = jnp.maximum(jnp.sum(squares - pull * shift, axis=0), 0)
+    scatter = at_least(jnp.sum(squares - pull * shift, axis=0), 0)
     log_spread = 0.5 * jnp.log(scatter + hidden_variance / mixture.scales**2 + 1e-6)
     updated = Mixture(
         centres=mixture.centres + shift * mixture.scales[None, :],

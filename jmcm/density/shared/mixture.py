@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jmcm._types import AnyArray, Point, Scalar, record
 from jmcm.density.gaussians import Gaussians
 from jmcm.density.local import LocalMixture
+from jmcm.device.extremes import within
 from jmcm.device.padding import pad
 from jmcm.device.precision import FAR
 
@@ -62,7 +63,7 @@ class Mixture:
 
     def __call__(self, x: Point) -> Scalar:
         scaled = jax.tree.map(jnp.asarray, self.scaled())
-        return scaled(jnp.clip(x / self.scales, -FAR, FAR)) - jnp.log(self.scales).sum()
+        return scaled(within(x / self.scales, -FAR, FAR)) - jnp.log(self.scales).sum()
 
     @property
     def bandwidth(self) -> float:

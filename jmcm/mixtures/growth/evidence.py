@@ -20,8 +20,8 @@ from jmcm.density.local import LocalMixture
 from jmcm.density.neighbourhoods import Density
 from jmcm.density.placed import PlacedMixture
 from jmcm.device import loops
+from jmcm.device.extremes import least_position
 from jmcm.device.hosts import Hosts
-from jmcm.device.lanes import least_position
 from jmcm.device.padding import pad
 from jmcm.device.precision import matmul
 from jmcm.rows.hashing import lottery_number
@@ -105,7 +105,7 @@ class Owners:
 def _owners(tile: Tile, density: Gaussians, seed: Array) -> PyTree:
     joint, k = tile.log_joints(density), len(tile.members)
     running = matmul(np.tri(k), jnp.exp(joint - joint.max(axis=0, keepdims=True)))
-    draws = jax.vmap(lottery_number, (1, None))(tile.points, seed) * 0.9999 * running[-1]
+    draws = jax.vmap(lottery_number, (0, None))(tile.rows[:, None], seed) * 0.9999 * running[-1]
     chosen = jnp.minimum(jnp.sum(running < draws[None], axis=0, dtype=float), k - 1).astype(int)
     squares = 2 * (density.log_peaks[chosen] - joint[chosen, jnp.arange(len(chosen))])
     found = jnp.column_stack([tile.members[chosen], squares])

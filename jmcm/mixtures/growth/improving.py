@@ -3,9 +3,10 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
-from jmcm.core.em import Moments, Step, run_em
+from jmcm.core.em import Moments, Options, Step, run_em
+from jmcm.core.tiles import Layout, Tiling, WeightedPoints
 from jmcm.density.local import LocalMixture
 from jmcm.mixtures.fitter import Fitter
 from jmcm.mixtures.growth.evidence import Owners, draw_owners
@@ -23,6 +24,18 @@ class Improved:
     last: Step
 
 
+def run_em_and_draw(
+    layout: Layout,
+    points: WeightedPoints,
+    tiling: Tiling,
+    moments: Moments,
+    options: Options,
+    seed: Array,
+) -> tuple[Step, Array]:
+    last = run_em(layout, points, tiling, moments, options)
+    return last, draw_owners(layout, points, tiling, last.mixture, seed)
+
+
 def improve(
     fitter: Fitter,
     mixture: LocalMixture,
@@ -32,12 +45,11 @@ def improve(
 ) -> Improved:
     """Fit components to ``rows``, for the ``steps`` of EM's options."""
     fitter.exact |= mixture.needs_differences
-    placed = fitter.place(tiling := fitter.near(mixture, rows))
+    placed = fitter.place(tiling := fitter.tiling_for(mixture, rows))
     start = np.exp(mixture.log_weights), mixture.centres, mixture.covariances
     options = dataclasses.replace(fitter.options, hard_steps=0, fewest_steps=STEPS, **steps)  # type: ignore[arg-type]
-    last = fitter.run(run_em, placed, Moments.exactly(*start, tiling.slots), options)
-    drawn = fitter.run(draw_owners, placed, last.mixture, np.uint32(rng.integers(1 << 32)))
-    last, drawn = fitter.engine.fetch((last, drawn))
+    moments, seed = Moments.exactly(*start, tiling.slots), np.uint32(rng.integers(1 << 32))
+    last, drawn = fitter.engine.fetch(fitter.run(run_em_and_draw, placed, moments, options, seed))
     if fitter.must_start_again(last):
         return improve(fitter, mixture, rows, rng, **steps)
     alive, (components, squares) = np.isfinite(last.mixture.log_weights), drawn[rows].T

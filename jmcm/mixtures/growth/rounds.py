@@ -20,7 +20,7 @@ from jmcm.mixtures.growth.evidence import Evidence, Owners
 from jmcm.mixtures.growth.improving import STEPS, improve
 from jmcm.mixtures.growth.trials import try_splits
 from jmcm.progress import Report
-from jmcm.summary.summary import FINEST_SHARE, Summary
+from jmcm.summary.summary import FINEST_SHARE
 
 MOST_COMPONENTS = 32_000
 MOST_ROUNDS = 48
@@ -36,6 +36,11 @@ Examine = Callable[[LocalMixture, int], Evidence]
 """Scores all the rows under a mixture, and returns up to that many."""
 
 
+def evidence_size(n_components: int, n_features: int) -> int:
+    size = max(_FEWEST_EXAMINED, _FEWEST_VALUES // n_features, _ROWS_EACH * n_components)
+    return min(size, _MOST_VALUES // n_features)
+
+
 class _Step(enum.IntEnum):
     DONE = 0
     ROUND = 1
@@ -46,7 +51,7 @@ class _Step(enum.IntEnum):
 @dataclasses.dataclass(frozen=True)
 class Growth:
     fit: Candidate
-    evidence: Summary
+    fitter: Fitter  # which holds the evidence
     owners: Owners
     limit: str | None  # what ended the search, unless the data did
 
@@ -90,7 +95,7 @@ class Grower:
         monomials = self.n_rows * math.comb(fitter.summary.n_features + 2, 2)
         n_calls = min(max(_LAST_MONOMIALS // monomials, 1), _MOST_LAST_CALLS)
         final = improve(fitter, mixture, rows, self.rng, ample_steps=STEPS * n_calls)
-        return Growth(fitter.assess(final.last), fitter.summary, final.owners, self.limit)
+        return Growth(fitter.assess(final.last), fitter, final.owners, self.limit)
 
     @property
     def count(self) -> int:
@@ -100,8 +105,7 @@ class Grower:
         """Examine all the rows, and give every component a fresh trial on what that finds."""
         mixture = self.hosts.agree(mixture)
         self.n_examined, d = mixture.centres.shape
-        size = max(_FEWEST_EXAMINED, _FEWEST_VALUES // d, _ROWS_EACH * self.n_examined)
-        evidence = self.examine(mixture, min(size, _MOST_VALUES // d))
+        evidence = self.examine(mixture, evidence_size(self.n_examined, d))
         self.fitter = Fitter(
             evidence.summary, mixture.periods, self.engine, self.diagonal, padded_axes=False
         )
