@@ -19,6 +19,7 @@ import pandas as pd
 
 import jmcm
 from benchmarks import data
+from benchmarks.gpu.figures import ROWS
 from benchmarks.metering import MEMORY, Costs, as_accelerator, metered
 from benchmarks.report import require, run_parts, show
 from jmcm.core.landscape import plan_landscape
@@ -166,18 +167,13 @@ def _show_both(title: str, now: pd.DataFrame, before: pd.DataFrame, columns: lis
     show(f"{title}, beside {_BASELINE}", both.sort_index(axis=1).reset_index(), digits=2)
 
 
-def _vectors() -> data.Labelled:
-    X, y = data.embeddings(1_000_000, 384, n_topics=10)
-    return X.astype(np.float16), y
-
-
 def _large_sets() -> list[dict[str, Callable[[], data.Labelled]]]:
     return [
         {
-            "1M × 8": lambda: data.gaussians(1_000_000, dtype=np.float32),
-            "10M × 8": lambda: data.gaussians(10_000_000, dtype=np.float32),
+            "1M × 8": ROWS["1Mx8"],
+            "10M × 8": ROWS["10Mx8"],
         },
-        {"1M × 384": _vectors},
+        {"1M × 384": ROWS["1Mx384"]},
         {"1M × 8, float64": lambda: data.gaussians(1_000_000)},
         {_EVENTS: lambda: data.real_set(_EVENTS, "large")},
     ]

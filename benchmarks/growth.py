@@ -68,6 +68,16 @@ def gated() -> None:
     require({"k is under 16": found["k"].max() < 16, "ARI is over 0.6": found["ARI"].min() > 0.6})
 
 
+def gates_found() -> None:
+    """A few seeds in a hundred fall short, so this is a rate, and no test."""
+    events, gates = data.real_set("cyto_multicenter")
+    models = (jmcm.MCM(4, random_state=seed, progress=False) for seed in range(40))
+    scores = np.array([data.ari(gates, model.fit_predict(events)) for model in models])
+    found = {"seeds": len(scores), "ARI": scores.mean(), "share over 0.95": np.mean(scores > 0.95)}
+    show("cyto_multicenter at k", pd.DataFrame([found]))
+    require({"nine seeds in ten have an ARI over 0.95": found["share over 0.95"] >= 0.9})
+
+
 def many() -> None:
     rows = []
     for n_rows, k, d in ((500_000, 1000, 4), (500_000, 3000, 6), (1_000_000, 10_000, 6)):
@@ -122,4 +132,4 @@ def sweep() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, rare, many, sweep, gated)
+    run_parts(__doc__, gates_found, rare, many, sweep, gated)

@@ -21,18 +21,18 @@ _CORES_FOR_A_CHECK = 2
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
-    names = [case.name for case in (*checks.CASES, *figures.cases(None))]
     add = parser.add_argument
     add("--cpu", action="store_true", help="run small cases on a CPU, under an accelerator's plans")
-    add("--only", nargs="+", choices=[*names, "real"], metavar="CASE", help=", ".join(names))
+    add("--only", nargs="+", metavar="CASE", help="the cases to run; a wrong name lists them")
     add("--real", type=Path, metavar="FILE", help="an .npz of X and y; -1 in y is unlabelled")
     add("--out", type=Path, default=Path("gpu.jsonl"), help="where the lines go; %(default)s")
     add("--minutes", type=float, default=9.5, help="the limit on the whole run; %(default)s")
     arguments = parser.parse_args()
     if arguments.real is not None and not arguments.real.is_file():
         parser.error(f"there is no file {arguments.real}")
-    if arguments.real is None and "real" in (arguments.only or ()):
-        parser.error("the case 'real' needs --real FILE")
+    names = [case.name for case in (*checks.CASES, *figures.cases(arguments.cpu, arguments.real))]
+    for name in set(arguments.only or ()) - set(names):
+        parser.error(f"there is no case {name!r} among: {', '.join(names)}")
     return arguments
 
 
@@ -69,7 +69,7 @@ def main() -> None:
                 else "JAX sees no accelerator. Install jax[cuda12], or give --cpu for small cases."
             )
         record(machine)
-        timed = chosen(figures.cases(arguments.real))
+        timed = chosen(figures.cases(arguments.cpu, arguments.real))
         # Nothing is timed yet, so the checks compile side by side while the rows are written.
         with ThreadPoolExecutor(max((os.cpu_count() or 1) // _CORES_FOR_A_CHECK, 1)) as pool:
             written = pool.submit(lambda: [attempt(each) for each in figures.writers(timed)])

@@ -62,30 +62,27 @@ def paper(run: Run) -> Facts:
 
 
 def default(run: Run) -> Facts:
-    """Rows may also be on the card already, in any library's array."""
-    X, y = data.gaussians(run.size(200_000, 12_000), dtype=np.float32)
-    est = _fitted(X, run)
-    arrays = {"jax": jnp.asarray(X)}
-    for library in ("torch", "cupy") if not run.small else ():
-        if importlib.util.find_spec(library):
-            place = {"device": "cuda"} if library == "torch" else {}
-            arrays[library] = importlib.import_module(library).asarray(X, **place)
-    scores = {name: data.ari(y, _fitted(rows, run).labels_) for name, rows in arrays.items()}
-    facts = _scored(y, est.labels_)
-    return facts | {"passed": facts["passed"] and min(scores.values()) > _RIGHT, "arrays": scores}
+    """Fit rows that are on the card already, in each library's array.
 
-
-def far_rows(run: Run) -> Facts:
-    """Their log-densities are so large that one rounding error would overflow an exponential."""
-    X, y = data.blobs(run.size(200_000, 200), 4, 8)
+    One is so far out that an error of rounding in its log-density would overflow an exponential.
+    """
+    X, y = data.blobs(run.size(200_000, 9000), 4, 8, side=10)
     far = X[:100] * np.geomspace(1e3, 1e7, 100, dtype=np.float32)[:, None]
     X[0], y[0] = far[-1], 0
-    est = _fitted(X, run)
+    arrays = {"jax": jnp.asarray(X)}
+    for library, place in (("torch", {"device": "cuda"}), ("cupy", {})):
+        if not run.small and importlib.util.find_spec(library):
+            module = importlib.import_module(library)
+            arrays[library] = module.asarray(X, **place)
+            arrays[f"{library} float64"] = module.asarray(X.astype(float), **place)
+    scores = {}
+    for name, rows in arrays.items():
+        est = _fitted(rows, run)
+        scores[name] = data.ari(y, est.labels_)
     with run.on_card():
         answers = est.score_samples(far), est.predict_log_proba(far)
     finite = all(np.isfinite(each).all() for each in answers)
-    facts = _scored(y, est.labels_)
-    return facts | {"passed": facts["passed"] and finite, "finite": finite}
+    return {"passed": finite and min(scores.values()) > _RIGHT, "ari": scores, "finite": finite}
 
 
 def traced(run: Run) -> Facts:
@@ -105,7 +102,7 @@ def embeddings(run: Run) -> Facts:
 
 def the_map(run: Run) -> Facts:
     """Held-out rows must lie among their own group, and in one place by either call."""
-    X, y = data.blobs(run.size(20_000, 400), 8, 8)
+    X, y = data.blobs(run.size(20_000, 400), 4, 8, side=10)
     est, half = _fitted(X[: len(X) // 2], run), len(X) // 2
     with run.on_card():
         places = est.to_map(X)
@@ -158,8 +155,7 @@ def periods(run: Run) -> Facts:
 
 def thousands(run: Run) -> Facts:
     """Past 256 components, a row meets only those near it."""
-    n_groups = run.size(3000, 300)
-    X, y = data.blobs(n_groups * run.size(100, 20), n_groups, 4, side=200)
+    X, y = data.blobs(5600, 280, 2, side=2000) if run.small else data.blobs(300_000, 3000, 4, 200)
     facts = _on_both_devices(_fitted(X, run), X, y, run, "thousands")
     return facts | {"passed": facts["passed"] and facts["components"] > 256}
 
@@ -167,5 +163,5 @@ def thousands(run: Run) -> Facts:
 MACHINE = Case("machine", machine, 60)
 CASES = [
     Case(work.__name__.removeprefix("the_"), work)
-    for work in (density, paper, the_map, embeddings, traced, default, far_rows, periods, thousands)
+    for work in (density, paper, the_map, embeddings, traced, default, periods, thousands)
 ]

@@ -18,21 +18,22 @@ _RIGHT = 0.95  # the ARI on generated rows
 _SCORED_ROWS = 1_000_000
 
 
-def _vectors(run: Run) -> data.Labelled:
-    X, y = data.embeddings(run.size(1_000_000, 1000), 384, n_topics=10)
+def _vectors() -> data.Labelled:
+    X, y = data.embeddings(1_000_000, 384, n_topics=10)
     return X.astype(np.float16), y
 
 
-ROWS: dict[str, Callable[[Run], data.Labelled]] = {
-    "1Mx8": lambda run: data.gaussians(run.size(1_000_000, 6000), dtype=np.float32),
-    "1000groups": lambda run: data.blobs(run.size(500_000, 1000), run.size(1000, 20), 4),
-    "10Mx8": lambda run: data.gaussians(run.size(10_000_000, 12_000), dtype=np.float32),
+ROWS: dict[str, Callable[[], data.Labelled]] = {
+    "small": functools.partial(data.blobs, 400, 4, 8, side=10),  # in place of the others, on a CPU
+    "1Mx8": functools.partial(data.gaussians, 1_000_000, dtype=np.float32),
+    "1000groups": functools.partial(data.blobs, 500_000, 1000, 4),
+    "10Mx8": functools.partial(data.gaussians, 10_000_000, dtype=np.float32),
     "1Mx384": _vectors,
 }
 
 
 def _write(name: str, run: Run) -> Facts:
-    X, y = ROWS[name](run)
+    X, y = ROWS[name]()
     np.savez(run.folder / f"{name}.npz", X=X, y=y - 1)
     return {}
 
@@ -92,13 +93,14 @@ def _of_peers(name: str, run: Run) -> Facts:
     return peers.timings(*_read(run.folder / f"{name}.npz"), "cpu" if run.small else "cuda")
 
 
-def cases(real: Path | None) -> list[Case]:
+def cases(small: bool, real: Path | None) -> list[Case]:
     """The card's come first, so that a run which is cut short loses only what stands beside."""
-    found = [Case(name, functools.partial(_on_card, name)) for name in ROWS]
+    names = [name for name in ROWS if (name == "small") == small]
+    found = [Case(name, functools.partial(_on_card, name)) for name in names]
     if real is not None:
         found.append(Case("real", functools.partial(_real, real)))
     for suffix, work in (("peers", _of_peers), ("cores", _on_cores)):
-        found += [Case(f"{name}-{suffix}", functools.partial(work, name), 120) for name in ROWS]
+        found += [Case(f"{name}-{suffix}", functools.partial(work, name), 120) for name in names]
     return found
 
 

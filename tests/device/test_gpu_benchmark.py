@@ -19,12 +19,12 @@ def test_every_case_passes_on_a_cpu_under_an_accelerators_plans(tmp_path):
     out = tmp_path / "gpu.jsonl"
     python("-m", "benchmarks.gpu", "--cpu", "--real", real, "--out", out, JAX_PLATFORMS="cpu")
     lines = {facts["case"]: facts for facts in map(json.loads, out.read_text().splitlines())}
-    cases = [checks.MACHINE, *checks.CASES, *figures.cases(real)]
+    cases = [checks.MACHINE, *checks.CASES, *figures.cases(True, real)]
     assert {name: facts["outcome"] for name, facts in lines.items()} == {
         case.name: "passed" for case in cases
     }
     assert lines["real"]["ari_at_k"] == 1 and lines["real"]["compiled_when_warm"] == []
-    large = lines["10Mx8"]
+    large = lines["small"]
     assert large["uploaded_bytes"] > large["input_bytes"] and large["host_seconds"] > 0
     assert "find_landscape" in dict(large["compile_seconds"])
 

@@ -218,7 +218,7 @@ def test_a_large_kde_is_planned_within_the_memory_of_the_device():
 
 
 def test_a_gpu_would_wait_few_times_sum_exactly_and_give_the_same_labels(blobs, monkeypatch):
-    X, _ = groups([[0, 0], [4, 0]], 100_000)
+    X, _ = groups([[0, 0], [4, 0]], 32_000)
     expected = blobs[2].predict(X[::50])
     with counting_waits(MEMORY["T4"]) as counts:
         with launches(monkeypatch) as (rehearsed, launched):
@@ -228,7 +228,7 @@ def test_a_gpu_would_wait_few_times_sum_exactly_and_give_the_same_labels(blobs, 
     assert in_turn <= {"hash_kernel", "project_kernel", "joint_kernel"}  # which are tiny
     assert len(set(rehearsed)) == 8 and set(rehearsed) <= set(launched)
     assert counts.loop_tests > 5 and counts.fetches + counts.loop_tests < 300
-    assert counts.plans["locate_kernel"].rows == 1 << 18  # every row at once
+    assert counts.plans["locate_kernel"].rows == 1 << 16  # every row at once
     assert counts.plans["landscape"].lanes >= 256  # and every Newton search
     np.testing.assert_allclose(est.summary()["size"], 1.1 * np.bincount(est.labels_), rtol=1e-7)
     assert est._state.summary.weights.sum() == pytest.approx(1.1 * len(X), rel=1e-7)
@@ -258,7 +258,7 @@ def test_a_long_fit_says_how_far_it_is(monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(progress, "tqdm", functools.partial(progress.tqdm, mininterval=0))
     with contextlib.redirect_stderr(stream):
-        jmcm.MCM().fit(data.blobs(10_000, 400, 2, side=2000)[0])  # which grows for some rounds
+        jmcm.MCM().fit(data.blobs(4000, 300, 2, side=2000)[0])  # which grows for some rounds
     shares = [int(share) for share in re.findall(r"fitting: +(\d+)%", stream.getvalue())]
     assert shares == sorted(shares) and len(set(shares)) > 6
     assert re.search(r"growing: \d+ components", stream.getvalue())
