@@ -1,7 +1,7 @@
 """Extremes that hold on a GPU, which may compute one value twice and round it two ways.
 
 So no value need equal the greatest of them, and one of 10⁹ may exceed it by enough to overflow an
-exponential. JAX differentiates ``maximum`` and ``clip`` by that equality, and would give zero.
+exponential. JAX 0.10 differentiates ``maximum`` and ``clip`` by that equality, and would give zero.
 """
 
 import jax

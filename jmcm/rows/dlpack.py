@@ -24,9 +24,10 @@ def adopted(X: Any) -> Any:
     on_host = X.__dlpack_device__()[0] in _ON_THE_HOST
     if on_host and "bfloat16" not in str(getattr(X, "dtype", "")):  # which NumPy does not take
         return np.from_dlpack(X.detach() if hasattr(X, "detach") else X)
+    X = _compact(X)
     try:
         with wide_types():
-            array = jax.numpy.from_dlpack(_compact(X))
+            array = jax.numpy.from_dlpack(X)
     except RuntimeError as error:
         raise ValueError(
             f"JAX cannot take this {type(X).__name__} where it is: {error} Install JAX for that "

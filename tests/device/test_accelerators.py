@@ -113,8 +113,9 @@ def test_em_takes_as_many_steps_in_bursts_and_its_hard_steps_lose_no_row(roundin
 def equations(jaxpr):
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
 
 
 def compares_computed_floats(function, *arguments):
@@ -130,7 +131,7 @@ def test_no_gradient_depends_on_two_floats_being_equal(mapped):
     X, _, est = mapped
     faces = data.faces(20, 20, 20)[0]
     cases = [(est.model_, X), (jmcm.MCM(20).fit(faces).model_, faces)]
-    assert compares_computed_floats(jax.grad(lambda x: jnp.maximum(2 * x, 1)), 1.0)
+    assert compares_computed_floats(jax.grad(lambda x: (2 * x).max()), np.ones(2))
     for model, rows in cases:
         for method in (jmcm.Model.log_density, jmcm.Model.predict_log_proba):
             slopes = jax.grad(lambda model, rows, f=method: f(model, rows).sum(), (0, 1))

@@ -124,6 +124,23 @@ def test_float64_of_any_size_and_offset_is_projected_as_on_the_host(power, digit
         np.testing.assert_allclose(fetch_rows(engine, where, points), expected, 1e-6, 1e-6)
 
 
+def test_large_integers_on_a_device_keep_their_last_bits():
+    X, frame = np.arange(800, dtype=np.int32).reshape(-1, 8) - 1_700_000_000, Frame.identity(8)
+    frame = dataclasses.replace(frame, warp=dataclasses.replace(frame.warp, origin=1.0 * X[0]))
+    with Engine.local(1).working() as engine:
+        projector = Projector(Source(engine.adopt(jnp.asarray(X))), frame, engine)
+        ((where, points),) = projector.stream("", lambda slab: slab.values)
+        np.testing.assert_array_equal(fetch_rows(engine, where, points), X - X[0])
+
+
+def test_a_fit_leaves_no_rows_on_the_device():
+    X = groups([[0, 0], [8, 0]], 20_000)[0]
+    before = {id(array): array for array in jax.live_arrays()}
+    est = jmcm.MCM(2).fit(X)
+    left = sum(array.nbytes for array in jax.live_arrays() if id(array) not in before)
+    assert est.n_clusters_ == 2 and left < 0.1 * X.nbytes
+
+
 @pytest.mark.parametrize("value", [np.nan, -np.inf, 2e300])
 def test_a_device_finds_a_bad_value_among_wide_numbers(value):
     X = many_rows().astype(float)
