@@ -124,9 +124,8 @@ def _terms(layout: Layout, tile: Tile, density: Gaussians, extra: PyTree) -> PyT
     hard, heaviest = extra
     joint = tile.log_joints(density).reshape(layout.rivals, -1, len(tile.rows))
     top = jnp.maximum(joint.max(axis=1), jnp.finfo(joint.dtype).min)
-    # A hard step is one of k-means. Where every rival is padding, none gets the row.
-    odds = jnp.exp(joint - top[:, None])
-    odds = jnp.where(hard, is_greatest(joint, 1) & (joint > -jnp.inf), odds)
+    depths = joint - top[:, None]
+    odds = jnp.where(hard, is_greatest(depths, 0.0, axis=1), jnp.exp(depths))  # k-means, or EM
     total, weights = jnp.maximum(odds.sum(axis=1), 1), tile.weights[None]
     shares = (odds * (weights / total)[:, None]).reshape(-1, len(tile.rows))
     each = tile.observation_weights[None]

@@ -33,17 +33,14 @@ def within(values: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     return jnp.where(jnp.greater(values, high), high, at_least(values, low))
 
 
-def is_greatest(values: Float[Array, "..."], axis: int) -> Bool[Array, "..."]:
-    """Mark the greatest value along an axis. A CPU also marks any that tie with it."""
+def is_greatest(values: Float[Array, "..."], top: ArrayLike, axis: int) -> Bool[Array, "..."]:
+    """Mark the greatest finite value along an axis, which is ``top``. A CPU marks its ties too."""
 
-    def by_equality(values: Array) -> Array:
-        return values == values.max(axis, keepdims=True)
-
-    def by_position(values: Array) -> Array:
+    def by_position(values: Array, _top: Array) -> Array:
         positions = jax.lax.broadcasted_iota(int, values.shape, axis)
-        return positions == values.argmax(axis, keepdims=True)
+        return (positions == values.argmax(axis, keepdims=True)) & (values > -jnp.inf)
 
-    return loops.platform_dependent(values, cpu=by_equality, default=by_position)
+    return loops.platform_dependent(values, top, cpu=jnp.greater_equal, default=by_position)
 
 
 def least_position(values: Float[Array, " n"]) -> Int[Array, ""]:

@@ -131,7 +131,7 @@ def _verdict(
     if basins.targets is not None:
         return basins.targets.nearest(x)
     modes = density.of_members(basins.component_modes, home)
-    mode = jnp.where(is_greatest(odds, 0), modes, 0).max()
+    mode = jnp.where(is_greatest(odds, 1.0, axis=0), modes, 0).max()
     held = jnp.where(modes == mode, odds, 0).sum()
     return mode.astype(jnp.int32), held >= basins.certainty * odds.sum()
 

@@ -64,7 +64,7 @@ def test_a_gpu_marks_the_greatest_by_its_position():
     values = np.random.default_rng(0).normal(size=(5, 9)).astype(np.float32)
 
     def marks(values):
-        return is_greatest(values, 1)
+        return is_greatest(values, values.max(axis=1, keepdims=True), axis=1)
 
     for plans in (contextlib.nullcontext(), as_accelerator()):
         with plans:
