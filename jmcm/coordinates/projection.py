@@ -25,7 +25,7 @@ class _Origin:
     period: Float[AnyArray, " D"] | None
 
     def gaps(self, row: Array) -> Float[Array, " D"]:
-        rest = 0.0
+        rest: Array | float = 0.0
         if row.dtype in (np.int32, np.uint32):  # which have more bits than float32
             row, rest = row >> 8 << 8, (row & 0xFF).astype(float)
         return wrapped(row.astype(float) - self.parts[0] + (rest - self.parts[1]), self.period)
