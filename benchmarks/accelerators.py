@@ -175,7 +175,7 @@ def _large_sets() -> list[dict[str, Callable[[], data.Labelled]]]:
         },
         {"1M × 384": ROWS["1Mx384"]},
         {"1M × 8, float64": lambda: data.gaussians(1_000_000)},
-        {_EVENTS: lambda: data.real_set(_EVENTS, "large")},
+        {_EVENTS: lambda: data.real_set(_EVENTS)},
     ]
 
 
@@ -221,8 +221,8 @@ def _scores(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def accuracy() -> None:
     rows = {}
-    for name, part in (*((name, "real") for name in data.real_names()), (_EVENTS, "large")):
-        X, y = data.real_set(name, part)
+    for name in (*data.real_names(), _EVENTS):
+        X, y = data.real_set(name)
         with as_accelerator():
             accelerated = _scores(X, y)
         rows[name] = [*accelerated, *_scores(X, y)]

@@ -96,8 +96,8 @@ def shapes() -> None:
 
 def large() -> None:
     rows = []
-    for name, part in (("cyto_multicenter_all", "large"), ("cyto_multicenter", "real")):
-        X, y = data.real_set(name, part)
+    for name in ("cyto_multicenter_all", "cyto_multicenter"):
+        X, y = data.real_set(name)
         found = _fresh([X], k := data.n_classes(y))
         row = {"data": name} | {run: found[run] for run in ("programs", "cold", "warm")}
         for genie in peers.installed("Genie").values():

@@ -37,11 +37,12 @@ def labelled_set(name: str, part: str = "suite") -> Labelled:
 
 
 def real_names() -> list[str]:
-    return sorted(path.stem for path in folder().glob("real/*.npz"))
+    return sorted(path.stem for part in ("real", "more") for path in folder().glob(f"{part}/*.npz"))
 
 
-def real_set(name: str, part: str = "real") -> Labelled:
-    with np.load(folder() / part / f"{name}.npz") as arrays:
+def real_set(name: str) -> Labelled:
+    (path,) = folder().glob(f"*/{name}.npz")
+    with np.load(path) as arrays:
         return arrays["X"].astype(np.float32), arrays["y"].astype(int) + 1
 
 

@@ -32,7 +32,7 @@ def _peer(run: peers.Clusterer, X: np.ndarray, k: int) -> tuple[np.ndarray, floa
 
 
 def rare() -> None:
-    events, gates = data.real_set("cyto_multicenter_all", "large")
+    events, gates = data.real_set("cyto_multicenter_all")
     X, y = data.cell_types(1_000_000, rare=(1000, 300, 100))
     cases = {"generated types of 1,000, 300 and 100 rows": (X, [y == 7, y == 8, y == 9])}
     for count in (930, 93):
@@ -61,7 +61,7 @@ def rare() -> None:
 
 
 def gated() -> None:
-    events, gates = data.real_set("cyto_multicenter_all", "large")
+    events, gates = data.real_set("cyto_multicenter_all")
     models = [jmcm.MCM(random_state=seed, progress=False).fit(events) for seed in range(5)]
     found = pd.DataFrame({"k": m.n_clusters_, "ARI": data.ari(gates, m.labels_)} for m in models)
     show("cyto_multicenter_all without k: its rare groups must not drag k down the tree", found)

@@ -19,7 +19,7 @@ def main(path: str) -> None:
     commonest = {c: np.bincount(y[topics.labels_ == c]).argmax() for c in topics.clusters_}
     topics.rename({c: str(intents[label - 1]).lower() for c, label in commonest.items()})
     jmcm.plot.map(topics, ax=left).set_title(f"{len(X):,} customers' questions")
-    X, _ = data.real_set("cyto_multicenter_all", "large")
+    X, _ = data.real_set("cyto_multicenter_all")
     jmcm.plot.map(jmcm.MCM().fit(X), X, ax=right).set_title(f"{len(X):,} cytometry events")
     figure.savefig(path, dpi=110, bbox_inches="tight")
 

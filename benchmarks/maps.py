@@ -109,7 +109,7 @@ def learning() -> None:
 def placing() -> None:
     rows = []
     for name, X in (
-        ("cyto_multicenter_all", data.real_set("cyto_multicenter_all", "large")[0]),
+        ("cyto_multicenter_all", data.real_set("cyto_multicenter_all")[0]),
         ("cyto_himc_pbmc", data.real_set("cyto_himc_pbmc")[0]),
         ("1,000 generated groups", data.blobs(1_000_000, 1000, 8)[0]),
     ):

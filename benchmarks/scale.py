@@ -33,12 +33,12 @@ def _compare(name: str, X: np.ndarray, y: np.ndarray, *rivals: str) -> list[dict
 
 def real() -> None:
     rows = []
-    for name, part, rivals in (
-        ("cyto_multicenter_all", "large", ("Genie", "FlowSOM")),
-        ("cyto_multicenter", "real", ("Genie", "FlowSOM")),
-        ("embed_agnews", "real", ("EVoC",)),
+    for name, rivals in (
+        ("cyto_multicenter_all", ("Genie", "FlowSOM")),
+        ("cyto_multicenter", ("Genie", "FlowSOM")),
+        ("embed_agnews", ("EVoC",)),
     ):
-        rows += _compare(name, *data.real_set(name, part), *rivals)
+        rows += _compare(name, *data.real_set(name), *rivals)
     for name in ("sipu_birch1", "sipu_worms_2"):
         X, y = data.labelled_set(name, "large")
         rows += _compare(name, X, y, "ToMATo")

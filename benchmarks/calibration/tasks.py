@@ -80,5 +80,5 @@ def problem(task: Task) -> Problem:
         return Problem(*cases.CASES[task.name](task.seed))
     if task.kind == "suite":
         return Problem(*data.labelled_set(task.name))
-    whole = data.real_set(task.name, "large" if task.name.endswith("_all") else "real")
+    whole = data.real_set(task.name)
     return _part(rng, *whole, task.seed >= _SHORT_PARTS) if task.kind == "part" else Problem(*whole)

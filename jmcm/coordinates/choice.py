@@ -14,6 +14,7 @@ from jmcm.coordinates.varying import varying_columns
 from jmcm.coordinates.warp import Warp, choose_warp
 from jmcm.rows.sample import Sample
 from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
+from jmcm.summary.repeats import are_categories
 
 ROWS_PER_DIMENSION = 10
 _FLAT_SPECTRUM = 0.5
@@ -167,7 +168,8 @@ def choose_frame(
         signs = np.sign(correlations[original, np.arange(len(columns))])
         correlations = correlations[np.ix_(kept, kept)]
     units = spread / (1 if stretch is None else stretch)
-    counts = _dimensions_to_keep(n_dimensions, len(kept), len(rows)) if len(kept) else None
+    n_rows = int(weights.sum()) if are_categories(sample) else len(rows)
+    counts = _dimensions_to_keep(n_dimensions, len(kept), n_rows) if len(kept) else None
     if stretch is None and len(kept):
         leading = np.sort(spread[columns[kept]])[::-1][: counts[0] if counts else None]
         common = leading[0] * np.sqrt(np.mean((leading / leading[0]) ** 2))

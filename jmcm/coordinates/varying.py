@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 _RESIDUE_BITS = 8
+_MOST_STEPS = 8
 
 _Rows = Float[np.ndarray, "n D"]
 
@@ -21,8 +22,12 @@ def _residues(rows: _Rows, low: np.ndarray, high: np.ndarray, error: float) -> n
 
 
 def varying_columns(rows: _Rows, input_eps: float) -> Bool[np.ndarray, " D"]:
+    """Rounding errors are within a few steps of the precision, and most of them within one."""
     low, high = rows.min(axis=0), rows.max(axis=0)
+    sizes = np.maximum(-low, high)
     # Half precision is for storage, so no rounding errors have added up in it.
-    summed = 8 * min(input_eps, float(np.finfo(np.float32).eps))
-    wide = high - low > max(input_eps, summed) * np.maximum(-low, high)
-    return wide & ~_residues(rows, low, high, summed)
+    step = min(input_eps, float(np.finfo(np.float32).eps))
+    wide = high - low > max(input_eps, _MOST_STEPS * step) * sizes
+    narrow = np.flatnonzero(~wide & (high > low))
+    wide[narrow] = np.std(rows[:, narrow] / sizes[narrow], axis=0) > input_eps
+    return wide & ~_residues(rows, low, high, _MOST_STEPS * step)

@@ -1,11 +1,12 @@
 """Deciding whether rows are compared by direction."""
 
 import numpy as np
+from scipy.stats import rankdata
 
 from jmcm.coordinates.chance import columns_depend
 from jmcm.coordinates.choice import AUTO_DIMENSIONS
 from jmcm.coordinates.metadata import columns_of_vectors
-from jmcm.coordinates.reduction import Scores, only, unit_length
+from jmcm.coordinates.reduction import Scores, directions, only, unit_length
 from jmcm.pipeline.anchors import (
     Embedded,
     Reduced,
@@ -21,6 +22,7 @@ from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
 _MISSED = 0.2  # of the variance
 _UNEVEN, _ON_A_SPHERE = 0.25, 0.1
 _SHARED = 0.25  # of the later axes' variance
+_TELLING_LENGTHS = 0.3  # a correlation; those of cells, pixels and tables are 0.65 or more
 _PROBES = 256
 _MOSTLY = 0.75
 _JUDGED_ROWS = 1024
@@ -37,6 +39,24 @@ def _unevenness(rows: np.ndarray) -> float:
     return float(distances.std() / distances.mean()) if distances.any() else np.inf
 
 
+def _nearest_in_direction(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of some rows, and of the other row that points most nearly their way."""
+    units, probes = unit_length(rows), np.arange(0, len(rows), -(-len(rows) // _PROBES))
+    cosines = units[probes] @ units.T
+    cosines[np.arange(len(probes)), probes] = -1
+    return probes, cosines.argmax(axis=1)
+
+
+def _are_stretched(rows: np.ndarray) -> bool:
+    """Return whether rows would lie on a sphere, but for lengths that have no tie to direction."""
+    units, lengths = directions(rows)
+    if _unevenness(units) >= _ON_A_SPHERE:
+        return False
+    ranks = rankdata(lengths) - (len(rows) + 1) / 2
+    probes, nearest = _nearest_in_direction(units)
+    return bool(np.mean(ranks[probes] * ranks[nearest]) < _TELLING_LENGTHS * ranks.var())
+
+
 def _needs_many_axes(scores: Scores) -> bool:
     squares = np.mean(scores**2, axis=0)
     return bool(squares[AUTO_DIMENSIONS:].sum() > _MISSED * squares.sum())
@@ -48,13 +68,18 @@ def _later_axes_tell(scores: Scores) -> bool:
     The later principal components of cells are noise, and those of embeddings are not.
     """
     keys, shared = unit_length(scores[:, :-1]), 0
-    probes, later = np.arange(0, len(keys), -(-len(keys) // _PROBES)), keys[:, AUTO_DIMENSIONS:]
+    later = keys[:, AUTO_DIMENSIONS:]
     for half in (0, 1):
-        own = unit_length(keys[:, half::2])
-        cosines = own[probes] @ own.T
-        cosines[np.arange(len(probes)), probes] = -1
-        shared += np.sum((later[probes] * later[cosines.argmax(axis=1)])[:, 1 - half :: 2])
+        probes, nearest = _nearest_in_direction(keys[:, half::2])
+        shared += np.sum((later[probes] * later[nearest])[:, 1 - half :: 2])
     return bool(shared > _SHARED * np.sum(later[probes] ** 2))
+
+
+def _columns_depend(reduced: Reduced, sample: Sample, context: FitContext) -> bool:
+    """A few rows show it at less cost, unless the groups are tiny."""
+    used = reduced.reduction.used
+    depend = any(columns_depend(only(used, rows)) for rows in (_judged(sample), sample.rows))
+    return context.hosts.agree(depend)
 
 
 def _climbing(
@@ -63,10 +88,7 @@ def _climbing(
     found = climbing_embedding(reduced, source, context)
     if found is None or sample is None:
         return found
-    # A few rows show it at less cost, unless the groups are tiny.
-    used = reduced.reduction.used
-    depend = any(columns_depend(only(used, rows)) for rows in (_judged(sample), sample.rows))
-    return found if context.hosts.agree(depend) else None
+    return found if _columns_depend(reduced, sample, context) else None
 
 
 def choose_embedding(source: Source, sample: Sample | None, context: FitContext) -> Embedded | None:
@@ -94,16 +116,21 @@ def _if_embeddings(source: Source, sample: Sample, context: FitContext) -> Embed
 
     Rows are compared by direction if 16 axes would miss a fifth of their variance, and they are
     either mostly zeros, or evenly far from their mean with neighbours nearer than chance. Unless
-    they all but lie on a sphere, what those axes miss must be more than noise.
+    they all but lie on a sphere, what those axes miss must be more than noise. Rows that only
+    their lengths keep off a sphere count as on it.
     """
     used = columns_of_vectors(_judged(sample))
     some = only(used, _judged(sample))
     mostly_zeros, unevenness = np.mean(some == 0) > _MOSTLY, _unevenness(some)
-    if not (mostly_zeros or unevenness < _UNEVEN):
+    stretched = unevenness >= _UNEVEN and context.hosts.agree(_are_stretched(some))
+    plain = mostly_zeros or stretched or unevenness < _ON_A_SPHERE
+    if not (plain or unevenness < _UNEVEN):
         return None
     reduced = reduce_rows(source, sample, True, context, lambda _: used)
-    scores, plain = reduced.sample.rows, mostly_zeros or unevenness < _ON_A_SPHERE
+    scores = reduced.sample.rows
     if not context.hosts.agree(_needs_many_axes(scores) and (plain or _later_axes_tell(scores))):
         return None
-    climbing = _climbing(reduced, source, sample, context)
-    return climbing or (linear_embedding(reduced, context) if mostly_zeros else None)
+    if climbing := _climbing(reduced, source, sample, context):
+        return climbing
+    lengths_mislead = mostly_zeros or (stretched and _columns_depend(reduced, sample, context))
+    return linear_embedding(reduced, context) if lengths_mislead else None

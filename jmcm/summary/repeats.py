@@ -1,7 +1,8 @@
 """How much evidence a heavy row is.
 
 A survey weight, or a shared address, makes one observation heavy. Rounding makes many
-observations coincide. The first is one observation; the second fills a lattice.
+observations coincide, and so does a category. The first is one observation; the second fills a
+lattice; the third leaves few distinct rows.
 """
 
 import numpy as np
@@ -14,6 +15,7 @@ from jmcm.rows.sample import Sample
 
 _MOST_LATTICE_COLUMNS = 16
 _UNTRIMMED = 0.95
+_MOST_CATEGORIES, _FEWEST_REPEATS = 32, 5
 
 
 def _lattice_neighbours(rows: Float[np.ndarray, "n D"]) -> np.ndarray | None:
@@ -33,6 +35,16 @@ def _lattice_neighbours(rows: Float[np.ndarray, "n D"]) -> np.ndarray | None:
     )
 
 
+def are_categories(sample: Sample) -> bool:
+    """Return whether there are only a few distinct rows, which recur, and are no rounded scale."""
+    rows, weights = sample.rows, sample.weights
+    if not 1 < len(rows) <= _MOST_CATEGORIES or (weights % 1).any():
+        return False
+    most_values = max(len(np.unique(column)) for column in rows.T)
+    on_a_scale = most_values > 2 and _lattice_neighbours(rows) is not None
+    return bool(np.median(weights) >= _FEWEST_REPEATS) and not on_a_scale
+
+
 def typical_weight(weights: Weights) -> float:
     return float(np.minimum(weights, np.quantile(weights, _UNTRIMMED)).mean())
 
@@ -43,6 +55,8 @@ def count_observations(sample: Sample) -> tuple[Weights, float]:
     On a lattice, neighbouring weights differ as Poisson counts do, which gives the weight of one
     observation: the quasi-Poisson dispersion Σ(w − w')² / Σ(w + w').
     """
+    if are_categories(sample):
+        return sample.weights, 1.0
     weights, typical = sample.weights, typical_weight(sample.weights)
     pairs = None if weights.min() == weights.max() else _lattice_neighbours(sample.rows)
     if pairs is None:

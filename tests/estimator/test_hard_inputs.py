@@ -106,3 +106,34 @@ def test_more_columns_than_rows():
 def test_a_discrete_column_does_not_hide_the_groups(levels):
     ratings = np.random.default_rng(0).binomial(levels - 1, 0.5, 200)
     assert ari(jmcm.MCM(2).fit_predict(np.column_stack([B[:, 0], ratings])), Y) > 0.97
+
+
+@pytest.mark.parametrize("n_levels, n_features", [(2, 1), (2, 10), (7, 10), (20, 5), (7, 100)])
+def test_a_few_points_that_recur_are_a_cluster_each(n_levels, n_features):
+    rng = np.random.default_rng(0)
+    points, y = rng.normal(size=(n_levels, n_features)), rng.integers(n_levels, size=600)
+    assert same_partition(jmcm.MCM().fit_predict(points[y]), y)
+    assert jmcm.MCM().fit(points, sample_weight=np.bincount(y)).n_clusters_ == n_levels
+
+
+@pytest.mark.parametrize("n_levels", [3, 7, 24])
+def test_one_category_alone_is_a_cluster_for_each_level(n_levels):
+    y = np.random.default_rng(0).integers(n_levels, size=600)
+    assert same_partition(jmcm.MCM().fit_predict(np.eye(n_levels)[y]), y)
+
+
+def test_a_short_scale_is_no_category():
+    assert jmcm.MCM().fit(np.random.default_rng(0).binomial(8, 0.5, (600, 1))).n_clusters_ == 1
+
+
+def test_a_few_addresses_in_each_town_are_the_towns():
+    X, y = groups([[0, 0], [300, 0], [0, 300]], 6)
+    assert same_partition(jmcm.MCM().fit_predict(X.repeat(40, axis=0)), y.repeat(40))
+
+
+@pytest.mark.filterwarnings("ignore:Some clusters differ only in the flags")
+@pytest.mark.parametrize("start, gap, spread", [(1.7e9, 1000, 60), (1.7e9, 900, 5), (9e6, 8, 0.4)])
+def test_groups_a_few_steps_of_float32_apart_are_not_taken_for_a_constant(start, gap, spread):
+    X, y = groups([[start], [start + gap]], 300, spread=spread)
+    X = np.column_stack([X, np.random.default_rng(1).normal(size=600)]).astype(np.float32)
+    assert same_partition(jmcm.MCM().fit_predict(X), y)

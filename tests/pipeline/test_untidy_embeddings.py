@@ -76,3 +76,10 @@ def test_packed_bits_get_a_warning(dtype):
 def test_cells_that_lie_about_evenly_far_from_their_mean_stay_euclidean(seed, public_data):
     X = public_data.real_set("cell_kang")[0]
     assert jmcm.MCM(1, random_state=seed).fit(X).metric_ == "euclidean"
+
+
+@pytest.mark.parametrize("n_groups, each, spread", [(60, 10, 0.3), (5, 100, 0.8)])
+def test_vectors_of_uneven_lengths_are_compared_by_direction(n_groups, each, spread):
+    X, y = data.faces(n_groups, each, each)
+    est = jmcm.MCM().fit(X * np.random.default_rng(0).lognormal(0, spread, (len(X), 1)))
+    assert est.metric_ == "cosine" and ari(y, est.labels_) > 0.9

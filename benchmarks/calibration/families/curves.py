@@ -1,6 +1,7 @@
 """Curves, surfaces and evenly filled regions, in two or three dimensions."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.random import Generator
 from scipy.spatial import KDTree
 from sklearn.preprocessing import normalize
@@ -147,3 +148,16 @@ def surfaces(rng: Generator) -> Groups:
         n = int(scale * (350, 90, 1300)[kind] * between(rng, 0.6, 1.6))
         parts.append(rng.normal((box_faces(rng, n) - 0.5) * size, 0.02))
     return apart(rng, parts, 2), None
+
+
+@family(30)
+def windows(rng: Generator) -> Groups:
+    """Overlapping windows of periodic signals, each of which goes round a loop in many columns."""
+    width, each, noise = count(rng, 8, 48), count(rng, 120, 900), between(rng, 0.04, 0.2)
+    periods = rng.uniform(4, 7) * np.cumprod(rng.uniform(1.4, 2.2, count(rng, 2, 4)))
+    parts = []
+    for period in periods * width / 32:
+        phases = 2 * np.pi * np.arange(each + width) / max(period, 2.3 + len(parts))
+        signal = np.sin(phases) + rng.choice([0, rng.uniform(0, 0.5)]) * np.cos(2 * phases)
+        parts.append(sliding_window_view(rng.normal(signal, noise), width))
+    return parts, None
