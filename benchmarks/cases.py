@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.preprocessing import normalize
 
+from benchmarks import families
 from benchmarks.data import Labelled
 
 
@@ -73,10 +75,21 @@ def hashtags(seed: int) -> Labelled:
     return rng.negative_binomial(6, 6 / (6 + mean)).astype(float), (first + 1) * ~double
 
 
+def loops(seed: int) -> Labelled:
+    """Overlapping windows of three noisy sines. Each period goes round a loop of its own."""
+    rng, labels = np.random.default_rng(seed), np.repeat(np.arange(3), 300)
+    signals = rng.normal(np.sin(2 * np.pi * np.arange(323) / [[6.3], [11.7], [23.1]]), 0.1)
+    return sliding_window_view(signals, 24, axis=1).reshape(-1, 24), labels + 1
+
+
+def poles(seed: int) -> Labelled:
+    return families.draw("poles_beside_a_wall", seed)
+
+
 CASES: dict[str, Callable[[int], Labelled]] = {
     case.__name__: case
     for case in (
         *(square, body_mass, directions, lognormal, forty_equal, two_telling_columns),
-        *(open_cluster, spikes, hashtags),
+        *(open_cluster, spikes, hashtags, loops, poles),
     )
 }

@@ -1,4 +1,4 @@
-"""How often the k that is chosen is the right one."""
+"""How often the k that is chosen is the right one, and how near ties fall over seeds."""
 
 import itertools
 import warnings
@@ -13,15 +13,30 @@ from benchmarks.report import show
 
 _SHAPES = ((50, 1), (200, 2), (200, 50), (1000, 1), (1000, 3), (1000, 8), (5000, 2), (5000, 50))
 _SEEDS = 2
+_TEN_SEEDS = range(10)
 
 _Sample = tuple[np.ndarray, np.ndarray | None]
 
 
-def _row(name: str, right: Container[int], samples: Iterable[_Sample]) -> dict[str, object]:
+def _row(
+    name: str, right: Container[int], samples: Iterable[_Sample], seeds: Iterable[int] = (0,)
+) -> dict[str, object]:
     with warnings.catch_warnings(action="ignore", category=jmcm.ClusteringWarning):
-        chosen = [jmcm.MCM().fit(X, sample_weight=weights).n_clusters_ for X, weights in samples]
+        chosen = [
+            jmcm.MCM(random_state=seed).fit(X, sample_weight=weights).n_clusters_
+            for (X, weights), seed in itertools.product(samples, seeds)
+        ]
     wrong = [k for k in chosen if k not in right]
-    return {"data": name, "samples": len(chosen), "right": len(chosen) - len(wrong), "else": wrong}
+    return {"data": name, "fits": len(chosen), "right": len(chosen) - len(wrong), "else": wrong}
+
+
+def _at_k(name: str, X: np.ndarray, y: np.ndarray, least: float) -> dict[str, object]:
+    fits = (jmcm.MCM(data.n_classes(y), random_state=seed) for seed in _TEN_SEEDS)
+    scores = np.array([data.ari(y, est.fit_predict(X)) for est in fits])
+    return {"data": name, "bound": least, "seeds over it": np.sum(scores >= least)} | {
+        "mean": scores.mean(),
+        "worst": scores.min(),
+    }
 
 
 def _one_group(kind: str) -> Iterator[_Sample]:
@@ -45,9 +60,15 @@ def main() -> None:
         ("galaxies", data.galaxies(), [3, 4, 5, 6, 7]),
         ("a grid of 100 groups", families.draw("grid")[0], [100]),
     ):
-        rows.append(_row(name, right, [(X, None)]))
+        rows.append(_row(name, right, [(X, None)], _TEN_SEEDS))
     rows += [_row(f"one {kind}", [1], _one_group(kind)) for kind in data.UNIMODAL]
     show("The choice of k", pd.DataFrame(rows))
+    ties = [
+        _at_k("wireless", *data.wireless(), 0.92),
+        _at_k("olive oil", *data.olive(), 0.99),
+        _at_k("penguins", *data.penguins(), 0.94),
+    ]
+    show("Near ties between merges: the ARI at the true k, over ten seeds", pd.DataFrame(ties))
 
 
 if __name__ == "__main__":

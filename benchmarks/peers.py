@@ -1,5 +1,6 @@
 """Other clusterers, at their usual settings. Those that are not installed are left out."""
 
+import functools
 import importlib.util
 import random
 import warnings
@@ -22,7 +23,9 @@ from sklearn.preprocessing import StandardScaler
 Clusterer = Callable[[np.ndarray, int], np.ndarray]
 
 _MOST_COLUMNS = 50
-_MOST_ROWS = {"UMAP + HDBSCAN": 4096, "Leiden": 20_000, "Leiden at k": 20_000, "Ward": 20_000}
+_MOST_ROWS = {"UMAP + HDBSCAN": 4096} | dict.fromkeys(
+    ("Leiden", "Leiden 0.5", "Leiden at k", "Ward"), 20_000
+)
 _BISECTIONS = 14
 
 
@@ -61,11 +64,12 @@ def _neighbour_graph(X: np.ndarray) -> Any:
     return igraph.Graph(len(X), edges.tolist()).simplify()
 
 
-def leiden(X: np.ndarray, _: int) -> np.ndarray:
+def leiden(X: np.ndarray, _: int, resolution: float = 1.0) -> np.ndarray:
     import leidenalg
 
-    kind = leidenalg.ModularityVertexPartition
-    return np.array(leidenalg.find_partition(_neighbour_graph(X), kind, seed=0).membership)
+    graph, kind = _neighbour_graph(X), leidenalg.RBConfigurationVertexPartition
+    found = leidenalg.find_partition(graph, kind, seed=0, resolution_parameter=resolution)
+    return np.array(found.membership)
 
 
 def leiden_at_k(X: np.ndarray, k: int) -> np.ndarray:
@@ -97,6 +101,7 @@ _PEERS: dict[str, tuple[str, Clusterer]] = {
     "FlowSOM": ("flowsom", flowsom),
     "EVoC": ("evoc", evoc),
     "Leiden": ("leidenalg", leiden),
+    "Leiden 0.5": ("leidenalg", functools.partial(leiden, resolution=0.5)),
     "Leiden at k": ("igraph", leiden_at_k),
     "Ward": ("sklearn", lambda X, k: AgglomerativeClustering(k).fit_predict(X)),
     "UMAP + HDBSCAN": ("umap", umap_hdbscan),

@@ -4,7 +4,10 @@ import functools
 
 from benchmarks import data, peers, scores
 
-RIVALS = ("k-means", "GMM", "Genie", "Ward", "Leiden at k", "Leiden", "UMAP + HDBSCAN", "FlowSOM")
+RIVALS = (
+    *("k-means", "GMM", "Genie", "Ward", "Leiden at k"),
+    *("Leiden 0.5", "Leiden", "UMAP + HDBSCAN", "FlowSOM"),
+)
 
 
 def run_peer(peer: str, clusterer: peers.Clusterer, name: str) -> scores.Score | None:

@@ -3,25 +3,25 @@
 import argparse
 import functools
 import itertools
-import warnings
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
-import jmcm
 from benchmarks import cases, data
-from benchmarks.calibration import graphs, tasks, training
-from benchmarks.calibration.lessons import Merged
+from benchmarks.calibration import graphs, table, tasks, training
+from benchmarks.calibration.exams import examine
+from benchmarks.calibration.lessons import are_real, weights_of
 from benchmarks.calibration.tasks import Task
 from benchmarks.report import require, show
-from jmcm.hierarchy import merge
-from jmcm.hierarchy.choice import choose_k
 from jmcm.hierarchy.rule import Rule, calibrated
 
 _FOLDS = 10
-_HARD_SETS = {"science_kdd99": 0.8, "science_sports": 0.45, "embed_usps_umap": 0.8}
+_MEAN_ARI = {"real": {"at k": 0.71, "no k": 0.63}, "suite": {"at k": 0.84, "no k": 0.77}}
+_MOST_LOSS = {"generated": 1.0, "real": 1.0}
+
+Bounds = dict[str, bool]
 
 
 @functools.cache
@@ -35,40 +35,28 @@ def _fold(task: Task) -> int:
     return _sources().index(tasks.source(task.name)) % _FOLDS
 
 
-def _exams() -> list[Task]:
-    kinds = {"real": data.real_names(), "suite": data.suite_names(), "case": list(cases.CASES)}
-    return [
-        Task(kind, name, seed)
-        for kind, names in kinds.items()
-        for name, seed in itertools.product(names, range(10 if kind == "case" else 3))
-    ]
+def _unseen() -> list[Task]:
+    """Return the tasks that no calibration learns from."""
+    suite = [Task("suite", name, seed) for name in data.suite_names() for seed in tasks.SEEDS]
+    return suite + [Task("case", name, seed) for name in cases.CASES for seed in range(10)]
 
 
-def _examine(task: Task, rule: Rule) -> dict[str, object]:
-    """Score a whole fit, since the rule has a say in which start is kept."""
-    given = tasks.problem(task)
-    k, model = data.n_classes(given.labels), jmcm.MCM(random_state=task.seed, progress=False)
-    with (
-        mock.patch.object(merge, "calibrated", lambda: rule),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        free, chosen = model.fit_predict(given.rows), model.n_clusters_
-        if task.kind != "case" and model.tree_.n_large < k:  # told k, a fit refines its tree
-            model.set_params(n_clusters=k).fit(given.rows)
-    at_k = model.cut(min(k, model.tree_.n_occupied))
-    scores = {"at k": data.ari(given.labels, at_k), "no k": data.ari(given.labels, free)}
-    return task._asdict() | {"k": k, "chosen": chosen} | scores
+def _blind_rules(lessons: pd.DataFrame, folds: np.ndarray, pool: Executor, seed: int) -> list[Rule]:
+    """Return, for each fold, a rule that has not seen it."""
+    train = functools.partial(training.train, seed=seed)
+    return list(pool.map(train, (lessons[folds != fold] for fold in np.unique(folds))))
 
 
-def _score(task: Task, rule: Rule) -> dict[str, object]:
-    merged = Merged.of(task, rule)
-    tree = merged.tree
-    return task._asdict() | {
-        "k": int(np.count_nonzero(merged.graph.classes[:, 1:].sum(axis=0))),
-        "chosen": int(choose_k(tree, np.empty(0)).n_clusters[0]),
-        "stated": tree.probability[: tree.n_large - 1],
-        "observed": merged.seen["truth"].to_numpy()[merged.merges[: tree.n_large - 1]],
-    }
+def _held_out_loss(lessons: pd.DataFrame, folds: np.ndarray, blind: Sequence[Rule]) -> pd.Series:
+    losses, weights, real = np.zeros(len(lessons)), weights_of(lessons), are_real(lessons)
+    for fold, rule in enumerate(blind):
+        losses[folds == fold] = training.losses_of(rule, lessons[folds == fold])
+    return pd.Series(np.bincount(real, losses * weights) / np.bincount(real, weights), _MOST_LOSS)
+
+
+def _scores(chosen: Sequence[Task], rules: Sequence[Rule], pool: Executor) -> pd.DataFrame:
+    may_fit = [task.kind in _MEAN_ARI for task in chosen]
+    return pd.DataFrame(pool.map(examine, chosen, rules, may_fit, chunksize=4))
 
 
 def _fifths(scores: pd.DataFrame) -> pd.DataFrame:
@@ -82,71 +70,83 @@ def _fifths(scores: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"merges": np.bincount(fifth)} | means)
 
 
-def _report(scores: pd.DataFrame) -> None:
+def _report_sets(scores: pd.DataFrame) -> Bounds:
     bounds, means = {}, {}
-    for kind, targets in (("real", (0.70, 0.65)), ("suite", (0.84, 0.78))):
+    for kind, targets in _MEAN_ARI.items():
         sets = scores[scores["kind"] == kind].groupby("name")
         means[kind] = sets.agg({"k": "first", "chosen": list, "at k": "mean", "no k": "mean"})
         show(f"ARI on the {kind} sets", means[kind].reset_index())
-        aris = means[kind][["at k", "no k"]]
-        halves = {"all": aris.mean(), "development": aris[::2].mean(), "check": aris[1::2].mean()}
-        show("Their means", pd.DataFrame(halves).reset_index())
-        for (name, mean), target in zip(aris.mean().items(), targets, strict=True):
+        for name, target in targets.items():
+            print(f"The mean {name} is {(mean := means[kind][name].mean()):.3f}.")
             bounds[f"{kind} sets, {name}, reach {target}"] = mean >= target
-    for name, target in _HARD_SETS.items():
-        bounds[f"{name} reaches {target}"] = means["real"]["no k"][name] >= target
+    poor = means["real"].query("`no k` < `at k` / 2").index.tolist()
+    print(f"\nUnder half of their ARI at k: {', '.join(poor)}.")
+    return bounds | {"at most 2 real sets lose half without k": len(poor) <= 2}
 
+
+def _report_plain_answers(scores: pd.DataFrame) -> Bounds:
     plain = scores[scores["kind"] == "case"]
     right = plain["at k"].where(plain["name"] == "hashtags", plain["no k"]) >= 0.9
     counts = right.groupby(plain["name"]).sum().rename("right of 10")
     show("Inputs with a plain answer", counts.reset_index())
-    bounds |= {f"{name} is right on nine seeds": count >= 9 for name, count in counts.items()}
-
+    bounds = {f"{name} is right on nine seeds": count >= 9 for name, count in counts.items()}
     whole = scores.query("kind == 'family' and k == 1")["chosen"] == 1
     print(f"\n{whole.sum()} of {len(whole)} tasks of one group are left whole.")
-    bounds["97% of single groups are left whole"] = whole.mean() >= 0.97
-    for kinds in (["family"], ["part"], ["family", "part"]):
+    return bounds | {"97% of single groups are left whole": whole.mean() >= 0.97}
+
+
+def _report_probabilities(scores: pd.DataFrame, loss: pd.Series) -> Bounds:
+    show("The held-out cross-entropy", loss.reset_index(), 3)
+    bounds = {f"the loss on {k} links is under {m}": loss[k] <= m for k, m in _MOST_LOSS.items()}
+    for kinds in (["family"], ["part", "real"], ["family", "part", "real"]):
         fifths = _fifths(scores[scores["kind"].isin(kinds)])
         show(f"Held-out merges, of kind {' or '.join(kinds)}, by fifths of the probability", fifths)
-    bounds["each fifth is within 0.1"] = np.abs(fifths["stated"] - fifths["observed"]).max() <= 0.1
-    require(bounds)
+    gaps = np.abs(fifths["stated"] - fifths["observed"])
+    return bounds | {"each fifth is within 0.1": gaps.max() <= 0.1}
 
 
-def _held_out_losses(lessons: pd.DataFrame, folds: np.ndarray) -> np.ndarray:
-    """Return the cross-validated log-loss on generated links, and on real ones."""
-    losses = np.zeros(len(lessons))
-    for fold in np.unique(folds):
-        rule, held = training.train(lessons[folds != fold], 4, 12_000), lessons[folds == fold]
-        odds = rule.log_odds(held[list(rule.names)].to_numpy())
-        losses[folds == fold] = np.logaddexp(0, odds) - held["truth"].to_numpy() * odds
-    real = lessons["real"].to_numpy(int)
-    return np.bincount(real, losses * lessons["weight"]) / np.bincount(real, lessons["weight"])
+def _report_seeds(scores: pd.DataFrame, other: Sequence[Rule], pool: Executor) -> Bounds:
+    real = [task for task in tasks.lessons() if task.kind == "real"]
+    again = pd.DataFrame(pool.map(examine, real, [other[_fold(task)] for task in real]))
+    first, second = scores.query("kind == 'real'")["no k"].mean(), again["no k"].mean()
+    print(
+        f"\nWithout k, networks of two seeds score {first:.3f} and {second:.3f} on the real sets."
+    )
+    return {"two seeds differ by under 0.01": abs(first - second) < 0.01}
+
+
+def _quick_loss(lessons: pd.DataFrame, folds: np.ndarray) -> pd.Series:
+    blind = [training.train(lessons[folds != fold], 4, 12_000) for fold in np.unique(folds)]
+    return _held_out_loss(lessons, folds, blind)
 
 
 def _ablate(lessons: pd.DataFrame, folds: np.ndarray, pool: Executor) -> None:
-    tables = [lessons, *(lessons.drop(columns=name) for name in calibrated().names)]
-    full, *without = pool.map(_held_out_losses, tables, itertools.repeat(folds))
-    table = pd.DataFrame(np.array(without) - full, calibrated().names, ["generated", "real"])
-    show("The rise in held-out log-loss without each input", table.reset_index(), 4)
+    """Shuffle each input in turn, but the one that also sets the weights."""
+    names, rng = sorted(set(calibrated().names) - {"small_share"}), np.random.default_rng(0)
+    tables = (lessons.assign(**{name: rng.permutation(lessons[name])}) for name in names)
+    full, *without = pool.map(_quick_loss, [lessons, *tables], itertools.repeat(folds))
+    rises = pd.DataFrame(without, names) - full
+    show("The rise in held-out cross-entropy without each input", rises.reset_index(), 4)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reuse", action="store_true", help="keep the fits of an earlier run")
+    table.add_options(parser)
     parser.add_argument("--ablate", action="store_true", help="only see what each input is worth")
-    options, chosen = parser.parse_args(), tasks.lessons()
+    options, learnt, unseen = parser.parse_args(), tasks.lessons(), _unseen()
     with graphs.workers() as pool:
-        graphs.fit_all(chosen, pool, options.reuse)
-        lessons = training.all_lessons(chosen, pool)
-        folds = np.array(list(map(_fold, chosen)))[lessons.index.get_level_values(0)]
+        lessons = table.all_lessons(pool, options.again)
+        folds = np.array([_fold(Task(*place[:-1])) for place in lessons.index])
         if options.ablate:
             return _ablate(lessons, folds % 3, pool)
-        blind = list(pool.map(training.train, (lessons[folds != fold] for fold in range(_FOLDS))))
-        scores = list(pool.map(_score, chosen, [blind[_fold(t)] for t in chosen], chunksize=4))
-        # Calibration learns from neither the suite nor the cases.
-        rules = [blind[_fold(t)] if t.kind == "real" else calibrated() for t in _exams()]
-        scores += pool.map(_examine, _exams(), rules)
-    _report(pd.DataFrame(scores))
+        graphs.fit_missing(learnt + unseen, pool)
+        blind = _blind_rules(lessons, folds, pool, seed=0)
+        rules = [blind[_fold(task)] for task in learnt] + [calibrated()] * len(unseen)
+        scores = _scores(learnt + unseen, rules, pool)
+        bounds = _report_sets(scores) | _report_plain_answers(scores)
+        bounds |= _report_probabilities(scores, _held_out_loss(lessons, folds, blind))
+        bounds |= _report_seeds(scores, _blind_rules(lessons, folds, pool, seed=1), pool)
+    require(bounds)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from jmcm.hierarchy.losses import LossTable
 from jmcm.hierarchy.merge import merge_modes
 from jmcm.pipeline import mapping
 
-_CACHE = Path(__file__).parents[2] / ".cache" / "calibration"
+CACHE = Path(__file__).parents[2] / ".cache" / "calibration"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,12 +40,16 @@ class Graph:
     shapes: Shapes
     classes: csr_array  # modes × labels, in rows
 
+    @property
+    def n_classes(self) -> int:
+        return int(np.count_nonzero(self.classes[:, 1:].sum(axis=0)))
+
 
 def _fitted(task: Task) -> Graph:
     given, judged = problem(task), []
 
     def unjudged(*arguments: Any) -> jmcm.MergeTree:
-        """So calibration needs no earlier rule. Without one, the starts cast no vote on k."""
+        """So calibration needs no earlier rule."""
         tree = merge_modes(*arguments[:7])
         if arguments[7] is not None:
             judged.append(((*arguments[:6], arguments[7]), tree.order))
@@ -65,7 +69,7 @@ def _fitted(task: Task) -> Graph:
 
 
 def _path(task: Task) -> Path:
-    return _CACHE / ("-".join(map(str, task)) + ".pickle")
+    return CACHE / ("-".join(map(str, task)) + ".pickle")
 
 
 def _save(task: Task) -> None:
@@ -80,14 +84,18 @@ def workers() -> ProcessPoolExecutor:
     """Return a process for each core, since small fits cannot keep several busy."""
     os.environ.update(NPROC="1", PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1")
     os.environ.update(
-        JAX_COMPILATION_CACHE_DIR=str(_CACHE / "jax"),
+        JAX_COMPILATION_CACHE_DIR=str(CACHE / "jax"),
         JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
     )
     return ProcessPoolExecutor(min(os.cpu_count() or 1, 8), multiprocessing.get_context("spawn"))
 
 
-def fit_all(tasks: Sequence[Task], pool: ProcessPoolExecutor, reuse: bool) -> None:
-    _CACHE.mkdir(parents=True, exist_ok=True)
-    missing = [task for task in tasks if not (reuse and _path(task).exists())]
-    missing.sort(key=lambda task: task.seed)
+def fit_missing(tasks: Sequence[Task], pool: ProcessPoolExecutor) -> None:
+    CACHE.mkdir(parents=True, exist_ok=True)
+    missing = sorted((task for task in tasks if not _path(task).exists()), key=lambda t: t.seed)
     list(tqdm(pool.map(_save, missing), "fitting", len(missing), disable=None))
+
+
+def forget_fits() -> None:
+    for path in CACHE.glob("*.pickle"):
+        path.unlink()

@@ -16,8 +16,13 @@ from jmcm.hierarchy.rule import Rule
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.summary.summary import FINEST_SHARE
 
+FACTS = ["truth", "rows", "made", "one_group"]
+"""The columns of the lessons that are no inputs of the rule."""
+
 _LABELLED = 0.3  # of a side's rows, for its class to be known
-_REAL_WEIGHT, _RARE_WEIGHT = 1.3, 2
+# How many times as much each of these counts, in the loss.
+_OF_A_KIND = {"part": 2.0, "real": 4.0}
+_OF_ONE_GROUP, _OF_A_MERGE, _OF_A_RARE_GROUP = 6.0, 10.0, 5.0
 
 
 class _Witness(Judge):
@@ -80,24 +85,32 @@ class Merged:
 
 
 def lessons_of(task: Task, rule: Rule) -> pd.DataFrame:
-    """Return a task's merges, and twice as many other links, with the weight of each.
-
-    Merges and large sides weigh more. The powers keep a task of many links, or a family of many
-    tasks, from drowning the rest.
-    """
+    """Return a task's merges, and twice as many other links: their inputs, and then their facts."""
     merged = Merged.of(task, rule)
     made = merged.merges[: merged.tree.n_occupied - 1]
     others = np.setdiff1d(np.flatnonzero(merged.seen["rows"] > 2), made)
     others = np.random.default_rng(task.seed).permutation(others)[: 2 * len(made) + 4]
-    links = merged.seen.iloc[np.append(made, others)].dropna()
-    rows = links.pop("rows")
-    shares = np.exp(links["small_share"])
-    weights = shares**0.4 * np.minimum(rows / 10, 1)
+    links = merged.seen.iloc[np.append(made, others)].dropna().astype(np.float32)
+    return links.assign(made=links.index.isin(made), one_group=merged.graph.n_classes == 1)
+
+
+def are_real(lessons: pd.DataFrame) -> np.ndarray:
+    return np.asarray(lessons.index.get_level_values("kind") != "family")
+
+
+def weights_of(lessons: pd.DataFrame) -> np.ndarray:
+    """Return each link's weight in the loss. Merges and large sides weigh more.
+
+    The powers keep a task of many links, or a family of many tasks, from drowning the rest.
+    """
+    shares = np.exp(lessons["small_share"].astype(float))
+    weights = shares**0.4 * np.minimum(lessons["rows"] / 10, 1)
+    weights *= np.where(lessons["made"], _OF_A_MERGE, 1)
     # To lose a rare group is worse than to give a small cluster too many.
-    weights *= 1 + _RARE_WEIGHT * links["truth"] * ((shares < FINEST_SHARE) & (rows > 25))
-    weights *= 1 + 4 * links.index.isin(made)
-    real = task.kind != "family"
-    worth = _REAL_WEIGHT if real else (60 / FAMILIES[task.name][1]) ** 0.4
-    return links.assign(weight=worth * weights / (weights.sum() + 1e-9) ** 0.8, real=real).astype(
-        "f4"
-    )
+    rare = (shares < FINEST_SHARE) & (lessons["rows"] > 25)
+    weights *= 1 + (_OF_A_RARE_GROUP - 1) * lessons["truth"] * rare
+    weights /= (weights.groupby(level=Task._fields).transform("sum") + 1e-9) ** 0.8
+    of_a_family = {name: (60 / n_tasks) ** 0.4 for name, (_, n_tasks) in FAMILIES.items()}
+    kinds, names = map(lessons.index.get_level_values, ("kind", "name"))
+    weights *= np.where(are_real(lessons), kinds.map(_OF_A_KIND), names.map(of_a_family))
+    return np.asarray(weights * np.where(lessons["one_group"], _OF_ONE_GROUP, 1))

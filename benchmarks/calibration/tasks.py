@@ -10,7 +10,9 @@ from benchmarks import cases, data
 from benchmarks.calibration.families import FAMILIES
 from benchmarks.calibration.families.drawing import between, count
 
-_SHORT_PARTS, _PARTS = 6, 8  # of each real set; the later ones may have any number of rows
+# The seeds of each real set's parts. A long one may have any number of rows.
+_PARTS, _LONG_PARTS, _NARROW_PARTS = range(18), range(6, 8), range(8, 18)
+SEEDS = range(3)  # of the fits of a whole set
 
 
 class Task(NamedTuple):
@@ -32,10 +34,11 @@ class Problem:
 def lessons() -> list[Task]:
     """Return the tasks that the rule learns from."""
     drawn = [Task("family", name, i) for name, (_, n) in FAMILIES.items() for i in range(n)]
-    parts = [Task("part", name, i) for name in data.real_names() for i in range(_PARTS)]
+    parts = [Task("part", name, i) for name in data.real_names() for i in _PARTS]
     # A short part of the million events would be one of cyto_multicenter.
-    million = [Task("part", "cyto_multicenter_all", i) for i in range(_SHORT_PARTS, _PARTS)]
-    return drawn + parts + million
+    million = [Task("part", "cyto_multicenter_all", i) for i in _LONG_PARTS]
+    wholes = [Task("real", name, i) for name in data.real_names() for i in SEEDS]
+    return drawn + parts + million + wholes
 
 
 def source(name: str) -> str:
@@ -69,6 +72,14 @@ def _part(rng: np.random.Generator, rows: np.ndarray, labels: np.ndarray, long: 
     return Problem(rows[kept], labels[kept])
 
 
+def _narrowed(rng: np.random.Generator, part: Problem) -> Problem:
+    """Leave out up to half of the columns, as another study of the same things might have."""
+    n, d = part.rows.shape
+    columns = np.sort(rng.permutation(d)[: max(round(d * rng.uniform(0.5, 1)), 3)])
+    kept = slice(min(n, count(rng, 1000, 8000)))
+    return Problem(part.rows[kept, columns], part.labels[kept])
+
+
 def problem(task: Task) -> Problem:
     rng = np.random.default_rng([zlib.crc32(task.name.encode()), task.seed])
     if task.kind == "family":
@@ -81,4 +92,7 @@ def problem(task: Task) -> Problem:
     if task.kind == "suite":
         return Problem(*data.labelled_set(task.name))
     whole = data.real_set(task.name)
-    return _part(rng, *whole, task.seed >= _SHORT_PARTS) if task.kind == "part" else Problem(*whole)
+    if task.kind == "real":
+        return Problem(*whole)
+    part = _part(rng, *whole, task.seed in _LONG_PARTS)
+    return _narrowed(rng, part) if task.seed in _NARROW_PARTS else part

@@ -1,8 +1,6 @@
 """Fitting the rule's networks to lessons, by weighted cross-entropy."""
 
 import itertools
-from collections.abc import Sequence
-from concurrent.futures import Executor
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +8,22 @@ import numpy as np
 import optax
 import pandas as pd
 
-from benchmarks.calibration.lessons import lessons_of
-from benchmarks.calibration.tasks import Task
+from benchmarks.calibration.lessons import FACTS, are_real, weights_of
 from jmcm.hierarchy.rule import Rule
 
-_HIDDEN, _BATCH = (24, 16), 256
+_HIDDEN, _BATCH = (32, 16), 256
 # The real sets are few, and a network would learn to recognise each. So their inputs are shaken.
 _JITTER = 0.45
 
 
-def train(lessons: pd.DataFrame, networks: int = 4, steps: int = 40_000, seed: int = 0) -> Rule:
+def train(lessons: pd.DataFrame, networks: int = 12, steps: int = 20_000, seed: int = 0) -> Rule:
     """One network's scores vary with its start, so the rule averages several."""
-    rng, inputs = np.random.default_rng(seed), lessons.drop(columns=["truth", "weight", "real"])
+    rng, inputs = np.random.default_rng(seed), lessons.drop(columns=FACTS)
     bounds = np.quantile(inputs, [0.002, 0.998], axis=0).astype(np.float32)
     bounds[1] += 1e-3
     names = tuple(inputs.columns)
     scaled = jnp.asarray(Rule(names, bounds, ()).scaled(inputs.to_numpy()))
-    truth, jitter = jnp.asarray(lessons["truth"]), _JITTER * jnp.asarray(lessons["real"])
+    truth, jitter = jnp.asarray(lessons["truth"]), _JITTER * jnp.asarray(are_real(lessons))
     start = [
         jnp.asarray(rng.normal(0, before**-0.5, (networks, before + 1, after)))
         for before, after in itertools.pairwise((len(names), *_HIDDEN, 1))
@@ -45,7 +42,7 @@ def train(lessons: pd.DataFrame, networks: int = 4, steps: int = 40_000, seed: i
         updates, state = optimizer.update(jax.grad(loss)(layers, batch), state, layers)
         return (optax.apply_updates(layers, updates), state), None
 
-    weights = lessons["weight"].to_numpy(float)
+    weights = weights_of(lessons)
     draws = rng.multinomial(steps * networks * _BATCH, weights / weights.sum())
     batches = rng.permutation(np.arange(len(draws), dtype=np.int32).repeat(draws))
     carry = start, optimizer.init(start)
@@ -53,13 +50,8 @@ def train(lessons: pd.DataFrame, networks: int = 4, steps: int = 40_000, seed: i
     return Rule(names, bounds, tuple(np.asarray(each, np.float16).astype(float) for each in layers))
 
 
-def gather(tasks: Sequence[Task], rule: Rule, pool: Executor) -> pd.DataFrame:
-    """Return the lessons, whose index begins with the number of their task."""
-    parts = pool.map(lessons_of, tasks, itertools.repeat(rule), chunksize=8)
-    return pd.concat(parts, keys=range(len(tasks)))
-
-
-def all_lessons(tasks: Sequence[Task], pool: Executor) -> pd.DataFrame:
-    """Return the links that separation alone meets, and those met by a rule fitted to them."""
-    first = gather(tasks, Rule((), np.zeros((2, 0)), (np.zeros((1, 1, 1)),)), pool)
-    return pd.concat([first, gather(tasks, pool.submit(train, first, 2, 8000).result(), pool)])
+def losses_of(rule: Rule, lessons: pd.DataFrame) -> np.ndarray:
+    """Return each link's cross-entropy."""
+    batches = np.array_split(lessons[list(rule.names)].to_numpy(), len(lessons) // 4096 + 1)
+    odds = np.concatenate([rule.log_odds(inputs) for inputs in batches])
+    return np.logaddexp(0, odds) - lessons["truth"].to_numpy() * odds

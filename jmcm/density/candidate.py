@@ -12,8 +12,6 @@ from jmcm.density.local import LocalMixture
 from jmcm.density.shared.mixture import Mixture
 from jmcm.summary.summary import Summary
 
-N_REFITS = 2
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Candidate:

@@ -30,6 +30,10 @@ class Sampling:
         each, no_pairs = np.full(n_modes, observation_weight), np.empty((2, 0), int)
         return cls(no_pairs, np.empty(0), each, observation_weight, np.ones(n_modes), False)
 
+    def signal(self, table: LossTable) -> Float[np.ndarray, " m"]:
+        """Return the weight of each mode's rows, less the diffuse background."""
+        return table.sizes(len(self.foreground)) * self.foreground
+
     def reordered(self, order: np.ndarray) -> "Sampling":
         """Return the same, with mode ``order[i]`` as mode ``i``."""
         return dataclasses.replace(
@@ -79,7 +83,7 @@ class Forest:
     ) -> None:
         count, n_pairs = len(peaks), len(sampling.overlap)
         self.size, self.peak = table.sizes(count), np.array(peaks, float)
-        self.signal = self.size * sampling.foreground
+        self.signal = sampling.signal(table)
         self.variance = self.signal * sampling.observation_weights
         self.observation_weight = sampling.observation_weight
         self.level = np.maximum(heights, LOWEST_LEVEL)

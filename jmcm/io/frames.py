@@ -92,31 +92,38 @@ def support_table(fitted: Fitted) -> pd.DataFrame:
 
 
 def _probabilities_at_cut(fitted: Fitted) -> str:
-    """Return a sentence on the splits on either side of the cut, if the tree has probabilities."""
+    """Return sentences on the splits on either side of the cut, if the tree has probabilities."""
     tree, k = fitted.tree, int(fitted.n_clusters)
-    kept, left = np.split(tree.probability[: max(tree.n_large, k) - 1], [k - 1])
-    if np.isnan(tree.probability).any() or not len(kept) + len(left):
+    made, left = np.split(tree.probability[: max(tree.n_large, k) - 1], [k - 1])
+    if np.isnan(tree.probability).any() or not len(made) + len(left):
         return ""
-    parts = [f"{kept[-1]:.2f} for the last split made"] if len(kept) else []
-    parts += [f"at most {left.max():.2f} for those not made"] if len(left) else []
-    return f" The probability of two different groups is {', and '.join(parts)}."
+    parts = [f"as low as {made.min():.2f} for the splits made"] if len(made) else []
+    parts += [f"at most {left.max():.2f} for the splits not made"] if len(left) else []
+    words = f" The probability of two different groups is {', and '.join(parts)}."
+    if n_doubtful := np.sum(made < 0.5):
+        words += f" It is under a half for {n_doubtful} of the {len(made)} made."
+    return words
+
+
+def _listed(words: list[str]) -> str:
+    return ", ".join(words[:-1]) + " and " * (len(words) > 1) + words[-1]
 
 
 def k_in_words(fitted: Fitted) -> str:
     """Return a few sentences on the number of clusters, and on what else the data supports."""
-    k, supported = int(fitted.n_clusters), fitted.support.n_clusters.tolist()
-    finest, why = max(supported), _probabilities_at_cut(fitted)
-    if k == finest == 1:
+    k, why = int(fitted.n_clusters), _probabilities_at_cut(fitted)
+    support = dict(zip(fitted.support.n_clusters.tolist(), fitted.support.support, strict=True))
+    if k == max(support) == 1:
         return (
-            f"1 cluster: no valley in the density is deeper than chance.{why} If you expect "
-            "groups, give their number, leave out columns that are noise, or cluster a better "
+            f"1 cluster: no valley in the density shows that there are groups.{why} If you expect "
+            "some, give their number, leave out columns that are noise, or cluster a better "
             "embedding of the rows."
         )
     words = f"{k} cluster{'s' * (k > 1)}"
-    if others := sorted([n for n in supported if n not in (1, k)][:_MOST_OTHERS]):
-        listed = ", ".join(map(str, others[:-1])) + " and " * (len(others) > 1) + str(others[-1])
-        words += f"; {listed} {'are' if len(others) > 1 else 'is'} also supported"
-    return f"{words}.{why} The finest cut that holds up has {finest}."
+    if others := sorted([n for n in support if n not in (1, k)][:_MOST_OTHERS]):
+        words += f"; {_listed([str(n) for n in others])} {'are' if len(others) > 1 else 'is'} also"
+        words += f" supported, by {_listed([f'{support[n]:.2f}' for n in others])} out of 1"
+    return f"{words}.{why} The finest cut that holds up has {max(support)}."
 
 
 def merge_table(fitted: Fitted) -> pd.DataFrame:

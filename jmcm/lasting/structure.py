@@ -16,7 +16,8 @@ _MOST_COARSER = 2
 def levels(fitted: Fitted) -> list[int]:
     """Return the model's k, the finest that holds up, and the best supported of those well below.
 
-    If none of those is, it takes the cut near √k after which separation falls most.
+    If none of those is, it takes the cut near √k after which separation falls most. The supported
+    cut after which it falls most is there too.
     """
     k, supported = (
         int(fitted.n_clusters),
@@ -27,7 +28,8 @@ def levels(fitted: Fitted) -> list[int]:
     if not coarser and len(near):
         drops = -np.diff(np.log(np.maximum(fitted.tree.levels(), 1)))
         coarser = [int(near[drops[near - 2].argmax()])]
-    return sorted({*coarser, k, max(int(supported.max()), k)})
+    clearest = int(supported[np.argmax(fitted.support.drop)])
+    return sorted({*coarser, k, max(int(supported.max()), k), clearest if clearest > 1 else k})
 
 
 def neighbours(

@@ -11,7 +11,7 @@ from jmcm._types import Weights
 from jmcm.exceptions import ClusteringWarning
 from jmcm.fitted import Fitted
 from jmcm.hierarchy.changes import Changes
-from jmcm.hierarchy.choice import at_resolution, choose_k, likeliest_k
+from jmcm.hierarchy.choice import at_resolution, best_k, choose_k
 from jmcm.hierarchy.merge import recorded
 from jmcm.hierarchy.numbering import Roster, heirs, related, shared_weights
 from jmcm.hierarchy.order import by_loss, by_separation
@@ -34,6 +34,11 @@ def _edited(fitted: Fitted) -> Int[np.ndarray, " e"]:
 def _expected(old: Fitted, new: Fitted) -> Weights:
     """Return the size of each new mode, in a whole that weighs what the old one did."""
     return new.mode_sizes * old.mode_sizes.sum() / new.mode_sizes.sum()
+
+
+def _signal(fitted: Fitted) -> Weights:
+    assert fitted.sampling is not None
+    return fitted.sampling.signal(fitted.losses)
 
 
 def _relations(old: Fitted, new: Fitted, clusters: np.ndarray, shared: coo_array) -> coo_array:
@@ -67,14 +72,14 @@ def _with_edits_kept(
 def _groups(
     old: Fitted, new: Fitted, shared: coo_array, context: FitContext
 ) -> tuple[np.ndarray, int | None]:
-    """Return the cluster of each new mode; and the likeliest k, if the settings overrule it."""
+    """Return the cluster of each new mode; and the best k, if the settings overrule it."""
     settings, tree = context.settings, _leaning_tree(old, new, shared, context)
-    likeliest, edited = likeliest_k(tree), len(_edited(old)) > 0
-    k = at_resolution(tree, likeliest, settings.resolution)
+    best, edited = best_k(tree, _signal(new)), len(_edited(old)) > 0
+    k = at_resolution(tree, best, settings.resolution)
     k = k if edited else settings.n_clusters or k
     clusters = tree.cut(min(k, tree.n_occupied))
     groups = _with_edits_kept(old, new, clusters, shared) if edited else clusters
-    return groups, None if k == likeliest else likeliest
+    return groups, None if k == best else best
 
 
 def _with_edited_modes(
@@ -112,18 +117,18 @@ def succeeding(old: Fitted, new: Fitted, earlier: Parts, context: FitContext) ->
         old = dataclasses.replace(old, roster=old.numbering.marked(old.founded(None)))
     new, shared = _with_edited_modes(old, new, earlier, context)
     with context.timing("merging"):
-        groups, likeliest = context.hosts.agree(_groups(old, new, shared, context))
+        groups, best = context.hosts.agree(_groups(old, new, shared, context))
         tree, (new, order) = new.tree, regrouped(new, groups, context)
     k, places = int(new.n_clusters), np.argsort(order)
     shared = coo_array((shared.data, (places[shared.coords[0]], shared.coords[1])), shared.shape)
     numbers = heirs(_relations(old, new, new.tree.cut(k), shared))
     roster = Roster(np.full(len(order), -1), old.numbering.names, old.numbering.edited)
     new = dataclasses.replace(new, roster=roster.given(numbers))
-    chosen = min(likeliest or k, new.tree.n_occupied)
+    chosen = min(best or k, new.tree.n_occupied)
     if not np.isnan(tree.probability).any() and (
         new.tree is not tree or chosen != new.support.n_clusters[0]
     ):
-        new = dataclasses.replace(new, support=choose_k(new.tree, np.empty(0), standing=chosen))
+        new = dataclasses.replace(new, support=choose_k(new.tree, _signal(new), standing=chosen))
     _warn_of_lost_edits(old, new := with_changes(old, new, shared))
     return new
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmcm.core.starts import ROWS_PER_COMPONENT, SIZES, WORTH_DOUBLING, most_components
-from jmcm.density.candidate import N_REFITS, Candidate
+from jmcm.density.candidate import Candidate
 from jmcm.mixtures.fitter import Fitter
 from jmcm.progress import Report
 from jmcm.summary.seeding import new_key
@@ -18,7 +18,7 @@ class Sizes:
     """The starts that were fitted to one summary."""
 
     def __init__(self, fitter: Fitter, may_tie: bool, rng: np.random.Generator) -> None:
-        self.fitter, self.may_tie, self.summary, self.rng = fitter, may_tie, fitter.summary, rng
+        self.fitter, self.may_tie, self.summary = fitter, may_tie, fitter.summary
         self.key = new_key(rng)  # All sizes share their first seeds, so that chance favours none.
         self.counts: dict[Candidate, int] = {}  # of seeds, some of which may have died
         self.cut_short = False  # whether the most components that a summary can judge were too few
@@ -49,13 +49,6 @@ class Sizes:
             self._fit(sorted({count, min(2 * count, room, n, round(1 / FINEST_SHARE))}), tied=True)
         return self._leader()
 
-    def refits(self, fit: Candidate) -> list[Candidate]:
-        """Return mixtures of the same size and kind from other seeds."""
-        refits = self.fitter.fit(
-            [self.counts[fit]] * N_REFITS, new_key(self.rng, N_REFITS), fit.shared
-        )
-        return sound_refits(fit, refits)
-
     def _wants_more(self) -> bool:
         """Return whether the last and largest start is far better than all the others."""
         (n, d), (*others, last) = self.summary.points.shape, self.tried
@@ -75,10 +68,3 @@ class Sizes:
     def _fit(self, counts: list[int], tied: bool = False) -> None:
         fits = self.fitter.fit(counts, np.tile(self.key, (len(counts), 1)), tied)
         self.counts |= zip(fits, counts, strict=True)
-
-
-def sound_refits(fit: Candidate, refits: list[Candidate]) -> list[Candidate]:
-    """A start that missed a group ends far below the others, and says nothing of the cuts."""
-    best = max(other.log_likelihood for other in (fit, *refits))
-    least = best - min(2 * WORTH_DOUBLING * fit.mixture.centres.shape[1], fit.penalty)
-    return [other for other in refits if other.log_likelihood >= least]

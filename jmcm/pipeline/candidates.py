@@ -1,4 +1,4 @@
-"""Choosing the density: the least AICc, from its most typical start, or a finer one if k asks."""
+"""Choosing the density: the least AICc, or a finer one if k asks."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from jmcm.pipeline.exploration import (
 from jmcm.pipeline.mapping import MixtureMap, least_weight, map_mixture, rehearse_landscape
 from jmcm.pipeline.refining import refined
 from jmcm.pipeline.settings import FitContext
-from jmcm.pipeline.starts import Start, other_starts, typical_first, with_refits
+from jmcm.pipeline.starts import Start
 from jmcm.progress import Report, progress_bar, reporter
 from jmcm.summary.summary import FINEST_SHARE, Summary
 
@@ -48,18 +48,11 @@ def _mapped(
     found = map_mixture(fit.mixture, fit.shared, grown.summary, context, grown.fitter, report)
     # The summary cannot confirm a mixture that has outgrown it.
     outgrown = search.cut_short or fit.n_components * FINEST_SHARE > 2
-    # Growth is too dear to repeat, and the starts of climbed rows share the climb.
-    alone = search.summary.climbed or context.settings.papers_mixture
-    rivalled = fit is search.best and not alone
     enough = k is None or (grown.fitter is not None and _plainly_has(k, found, grown, context))
-    if (outgrown and fit.n_components > MOST_REFINED) or (enough and (outgrown or not rivalled)):
+    if enough or (outgrown and fit.n_components > MOST_REFINED):
         return fit, found, {fit: len(found.graph.modes)}
-    summary = grown.summary
-    starts = [Start.of(fit, found, summary, context)]
-    if rivalled and starts[0].tree.n_large > 1:
-        starts += other_starts(starts[0], search, context, report)
-        starts = typical_first(starts, summary, context.settings)
-    final, n_modes = refined(with_refits(starts, summary), search, summary, context, report)
+    coarse = Start.of(fit, found, grown.summary, context)
+    final, n_modes = refined(coarse, search, grown.summary, context, report)
     return final.fit, final.found, n_modes
 
 

@@ -196,7 +196,7 @@ def merged_and_cut(
         if np.isnan(tree.probability).any():  # the paper's order, with k given
             support = Support.only(min(context.settings.n_clusters or 1, tree.n_occupied))
         else:
-            support = choose_k(tree, choice.found.refits)
+            support = choose_k(tree, choice.found.sampling.signal(table))
         return context.hosts.agree((tree, support))  # Unlike hosts may round differently.
 
 

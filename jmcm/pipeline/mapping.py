@@ -23,7 +23,6 @@ from jmcm.hierarchy.forest import Sampling
 from jmcm.hierarchy.judge import Shapes
 from jmcm.hierarchy.losses import LossTable, join_cells, truncation_levels
 from jmcm.hierarchy.merge import merge_modes, minimum_size
-from jmcm.hierarchy.stability import Refits
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.labels.basins import MOST_MIXTURE_MODES, basins_of, certainty_for
 from jmcm.labels.locating import Located, locate_rows, mixture_objective
@@ -52,7 +51,6 @@ class MixtureMap:
     component_modes: Int[np.ndarray, " l"]  # the mode that each centre climbs to
     sampling: Sampling
     climbed: bool
-    refits: Refits
     kept: Int[np.ndarray, "cuts m"] | None = None  # nested partitions, for the top of the tree
 
     @property
@@ -179,8 +177,7 @@ def map_of(
         foreground=by_mode(worth, 1),
         shows_voids=not evidence.climbed,
     )
-    no_refits = np.empty((count, 0, 1))
-    return MixtureMap(mixture, members, found.graph, owners, sampling, evidence.climbed, no_refits)
+    return MixtureMap(mixture, members, found.graph, owners, sampling, evidence.climbed)
 
 
 def tally_rows(

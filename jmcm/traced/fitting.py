@@ -15,7 +15,6 @@ from jmcm.core.landscape import find_landscape, plan_landscape
 from jmcm.core.overlap import find_overlaps
 from jmcm.core.starts import ROWS_PER_COMPONENT, SIZES, WORTH_DOUBLING, fit_starts, most_components
 from jmcm.core.tiles import Layout, Tiling, WeightedPoints
-from jmcm.density.candidate import N_REFITS
 from jmcm.device.callbacks import call_host
 from jmcm.device.engine import device_memory
 from jmcm.device.padding import capacity
@@ -142,7 +141,7 @@ def _starts(
     keys: Array,
     given: Seeds | None,
 ) -> tuple[Step, Array]:
-    """Return the best start and its refits, and whether the largest size was enough."""
+    """Return the best start, and whether the largest size was enough."""
     points, options, sizes = placed[1], Options(), np.array(request.sizes)
     room = jnp.maximum(points.n_counted / ROWS_PER_COMPONENT, request.n_clusters or 1).astype(int)
     counts = jnp.minimum(sizes, room) if request.chooses_size else jnp.asarray(sizes)
@@ -159,14 +158,11 @@ def _starts(
     merits = jax.vmap(lambda last: criteria(points, last, options).merit)(tried)
     merits = jnp.where((counts > 0) & ~jnp.isnan(merits), merits, -jnp.inf)
     best = jnp.argmax(merits + bonus)
-    refits = fit_starts(*placed, options, keys[-N_REFITS:], jnp.full(N_REFITS, counts[best]))
     # If k is given, the finest start is there in case the others have too few modes.
     kept = jnp.stack([best, counts.argmax()])[
         : 1 + bool(request.n_clusters and request.chooses_size)
     ]
-    starts = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[:1], b, a[1:]]), take(tried, kept), refits
-    )
+    starts = take(tried, kept)
     if request.n_clusters or len(sizes) == 1:
         return starts, jnp.array(True)
     gain = merits[len(sizes) - 1] - merits[: len(sizes) - 1].max()
@@ -200,7 +196,7 @@ def _fit(request: Request, key: Array, X: Array, weights: Array, init: Model | N
     X, weights = X.astype(float), weights.astype(float)
     usable = jnp.isfinite(X).all(axis=1) & jnp.isfinite(weights) & (weights > 0)
     keys = jax.random.wrap_key_data(key[:2] ^ key[2:] if len(key) > 2 else key, impl="threefry2x32")
-    keys = jax.random.bits(keys, (len(request.sizes) + N_REFITS + 2, 2), jnp.uint32)
+    keys = jax.random.bits(keys, (len(request.sizes) + 2, 2), jnp.uint32)
     sampled = summarise(X, jnp.where(usable, weights, 0), keys[0, 0])
     tiling = Tiling.whole(np.arange(min(len(X), MOST_POINTS)), len(sampled.rows), request.slots)
     layout = Layout.of(tiling, sampled.points, False, request.memory)

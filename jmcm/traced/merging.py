@@ -12,20 +12,19 @@ from jmcm.coordinates.frame import Frame
 from jmcm.core.criteria import Criteria
 from jmcm.core.landscape import Landscape
 from jmcm.core.overlap import Overlaps
-from jmcm.density.candidate import N_REFITS, Candidate
+from jmcm.density.candidate import Candidate
 from jmcm.density.local import LocalMixture
-from jmcm.hierarchy.choice import choose_k
+from jmcm.hierarchy.choice import best_k
 from jmcm.hierarchy.losses import LossTable, truncation_levels
 from jmcm.hierarchy.numbering import heirs, related, shared_weights
 from jmcm.labels.basins import basins_of, certainty_for
 from jmcm.mixtures.graph import graph_of, shared_rows
-from jmcm.mixtures.sizes import sound_refits
 from jmcm.model import Model, assemble_model
 from jmcm.morse.graph import shortfall
 from jmcm.morse.points import take
 from jmcm.pipeline.mapping import map_of, tree_of
 from jmcm.pipeline.settings import Settings
-from jmcm.pipeline.starts import Start, typical_first, with_refits
+from jmcm.pipeline.starts import Start
 from jmcm.summary.repeats import typical_weight
 from jmcm.summary.summary import Summary
 from jmcm.traced.summarising import Sampled
@@ -114,16 +113,6 @@ def _start(mapped: Mapped, present: np.ndarray, summary: Summary) -> Start:
     )
 
 
-def _chosen(starts: list[Start], summary: Summary, k: int | None) -> Start:
-    """Return the most typical start. Any start after the refits is a last resort."""
-    sound = sound_refits(starts[0].fit, [start.fit for start in starts[1 : 1 + N_REFITS]])
-    rivals = [start for start in starts if start is starts[0] or start.fit in sound]
-    rivals = [start for start in rivals if start.tree.n_occupied >= (k or 1)]
-    if not rivals:
-        return max(starts, key=lambda start: start.tree.n_occupied)
-    return with_refits(typical_first(rivals, summary, Settings()), summary)
-
-
 def inherited_numbers(
     new: Int[np.ndarray, " n"],
     old: Int[np.ndarray, " n"],
@@ -153,9 +142,9 @@ def _merged(
         np.asarray(points.points[present], float), weights, counts, hidden, row_weight
     )
     starts = [_start(take(every, start), present, summary) for start in finite]
-    kept = _chosen(starts, summary, request.n_clusters)
+    kept = max(starts, key=lambda start: min(start.tree.n_occupied, request.n_clusters or 1))
     tree = tree_of(kept.found, kept.table, summary, Settings())
-    wanted = request.n_clusters or int(choose_k(tree, kept.found.refits).n_clusters[0])
+    wanted = request.n_clusters or best_k(tree, kept.found.sampling.signal(kept.table))
     k = min(wanted, tree.n_occupied, request.n_columns)
     clusters = tree.cut(k)
     frame = Frame.identity(d).divided_by(np.full(d, float(sampled.scale)))

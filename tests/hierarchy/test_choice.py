@@ -5,8 +5,7 @@ import pytest
 import jmcm
 from benchmarks import families
 from benchmarks.data import UNIMODAL, unimodal
-from jmcm.hierarchy.choice import choose_k
-from tests.helpers import ari, groups, tree_with
+from tests.helpers import ari, groups
 
 
 @pytest.mark.parametrize("kind", UNIMODAL)
@@ -103,22 +102,3 @@ def test_auto_marks_a_diffuse_background_as_noise(tmp_path):
 def test_auto_leaves_clean_groups_alone(centres):
     X, _ = groups(centres, 300)
     assert np.mean(jmcm.MCM(noise_threshold="auto").fit_predict(X) < 0) < 0.01
-
-
-def test_one_unlikely_split_among_hundreds_does_not_end_the_count():
-    probability = np.linspace(0.999, 0.6, 500)
-    probability[[100, 300]] = 0.2, 0.01
-    assert choose_k(tree_with(probability), np.empty(0)).n_clusters[0] == 501
-
-
-def test_one_likely_split_does_not_bring_unlikely_ones_with_it():
-    assert choose_k(tree_with([0.99, 0.2, 0.2, 0.6]), np.empty(0)).n_clusters.tolist() == [2, 5]
-    assert choose_k(tree_with([0.99, 0.2, 0.2, 0.99]), np.empty(0)).n_clusters[0] == 5
-
-
-def test_the_cut_is_at_a_half_and_the_finest_at_a_tenth():
-    support = choose_k(tree_with([0.99, 0.51, 0.49, 0.11, 0.09]), np.empty(0))
-    assert (
-        support.n_clusters.tolist() == [3, 5] and 0 < support.support[1] < support.support[0] == 1
-    )
-    assert choose_k(tree_with([0.49, 0.2]), np.empty(0)).n_clusters.tolist() == [1]

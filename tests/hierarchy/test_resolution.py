@@ -5,9 +5,7 @@ import pytest
 
 import jmcm
 from jmcm.hierarchy.choice import at_resolution
-from jmcm.hierarchy.stability import agreement, most_typical, refits_of
-from tests.helpers import ari, groups, same_partition, tree_with
-from tests.hierarchy.test_merge import chain
+from tests.helpers import ari, groups, tree_with
 
 
 @pytest.fixture(scope="module")
@@ -88,18 +86,3 @@ def test_more_clusters_than_the_tree_has_refine_it():
 def test_giving_k_leaves_the_tree_as_it_is(nested):
     X, _, est = nested
     np.testing.assert_array_equal(jmcm.MCM(4).fit_predict(X), est.cut(4))
-
-
-def test_the_start_that_the_others_reproduce_is_kept():
-    usual, odd = (
-        jmcm.merge_clusters(*chain([2, 2, 2], saddles, [50, 50, 50]), merge_order="auto")
-        for saddles in ([0, 1], [1, 0])
-    )
-    assert not same_partition(usual.cut(2), odd.cut(2))
-    modes, weights = np.arange(3), np.ones(3)
-    refits = refits_of([usual, odd], [modes] * 2, weights)
-    assert agreement(usual, refits) == pytest.approx([(1 + 2 / 3) / 2, 1])
-    assert most_typical([odd, usual, usual], [modes] * 3, weights) == 1
-    assert most_typical([usual, odd, odd], [modes] * 3, weights) == 1
-    for ks, kept in (([2, 3, 3], 1), ([3, 2, 3], 2), ([3, 3, 2], 1), ([1, 2, 3], 1)):
-        assert most_typical([odd, usual, usual], [modes] * 3, weights, ks) == kept

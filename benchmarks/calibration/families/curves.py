@@ -150,7 +150,7 @@ def surfaces(rng: Generator) -> Groups:
     return apart(rng, parts, 2), None
 
 
-@family(30)
+@family(80)
 def windows(rng: Generator) -> Groups:
     """Overlapping windows of periodic signals, each of which goes round a loop in many columns."""
     width, each, noise = count(rng, 8, 48), count(rng, 120, 900), between(rng, 0.04, 0.2)

@@ -109,6 +109,39 @@ def topics(rng: Generator) -> Groups:
     ], None
 
 
+def _nested_vectors(
+    rng: Generator, parents: np.ndarray, children: np.ndarray, spreads: tuple[float, float]
+) -> np.ndarray:
+    """Draw unit vectors of some children, which lie round their parents by the first spread."""
+    d = count(rng, 96, 256)
+    spectrum = (np.arange(d) + between(rng, 3, 20)) ** -0.5
+    centres = rng.normal(size=(parents.max() + 1, d))[parents]
+    centres = rng.normal(centres, spreads[0] * rng.lognormal(0, 0.25, (len(parents), 1)))
+    noise = spreads[1] * rng.lognormal(0, 0.2, (len(children), 1))
+    return normalize((0.6 + rng.normal(centres[children], noise)) * spectrum)
+
+
+@family(40)
+def voices(rng: Generator) -> Groups:
+    """A few embedded classes that lie well apart, each recorded in many variants."""
+    k, n = count(rng, 3, 12), count(rng, 800, 4000)
+    classes = np.repeat(np.arange(k), group_sizes(rng, k, n // count(rng, 15, 60), 3))
+    variants = rng.choice(len(classes), n, p=rng.dirichlet(np.full(len(classes), 4)))
+    spread = rng.uniform(0.45, 0.9)
+    rows = _nested_vectors(rng, classes, variants, (spread, spread * rng.uniform(0.8, 1.6)))
+    return by_label(rows, classes[variants])
+
+
+@family(40)
+def intents(rng: Generator) -> Groups:
+    """Many embedded classes of one size, some of which are closely related."""
+    k, each = count(rng, 20, 140), count(rng, 20, 70)
+    themes, classes = rng.integers(k / rng.uniform(1.5, 5), size=k), np.arange(k).repeat(each)
+    spread = rng.uniform(0.6, 1.3)
+    rows = _nested_vectors(rng, themes, classes, (spread, spread * rng.uniform(1.2, 2.2)))
+    return by_label(rows, classes)
+
+
 @family(28)
 def documents(rng: Generator) -> Groups:
     """More topics than a climb has axes, so that some come close."""
