@@ -14,6 +14,7 @@ from jmcm.hierarchy.rule import Rule
 _HIDDEN, _BATCH = (32, 16), 256
 # The real sets are few, and a network would learn to recognise each. So their inputs are shaken.
 _JITTER = 0.45
+_NOT_SHAKEN = "dimensions", "climbed"  # or what holds for cells would be taught of the plane too
 
 
 def train(lessons: pd.DataFrame, networks: int = 12, steps: int = 20_000, seed: int = 0) -> Rule:
@@ -29,7 +30,7 @@ def train(lessons: pd.DataFrame, networks: int = 12, steps: int = 20_000, seed: 
         for before, after in itertools.pairwise((len(names), *_HIDDEN, 1))
     ]
     optimizer = optax.adamw(optax.cosine_decay_schedule(1e-2, steps), weight_decay=0.03)
-    shakes = jnp.asarray(rng.normal(size=(1009, _BATCH, len(names))))
+    shakes = jnp.asarray(rng.normal(size=(1009, _BATCH, len(names))) * ~np.isin(names, _NOT_SHAKEN))
 
     def loss(layers: list[jax.Array], batch: jax.Array) -> jax.Array:
         values = scaled[batch] + jitter[batch][..., None] * shakes[batch[:, 0] % len(shakes)]

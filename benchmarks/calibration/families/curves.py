@@ -161,3 +161,12 @@ def windows(rng: Generator) -> Groups:
         signal = np.sin(phases) + rng.choice([0, rng.uniform(0, 0.5)]) * np.cos(2 * phases)
         parts.append(sliding_window_view(rng.normal(signal, noise), width))
     return parts, None
+
+
+@family(40)
+def haloes(rng: Generator) -> Groups:
+    """A tight core, inside a hollow shell that its rows fill only thinly."""
+    d, n = count(rng, 3, 5) if rng.random() < 0.4 else 3, count(rng, 200, 1500)
+    radii = rng.normal(1, between(rng, 0.02, 0.12), (n, 1))
+    core = rng.normal(0, between(rng, 0.03, 0.15), (count(rng, n / 3, 2 * n), d))
+    return [core, radii * normalize(rng.normal(size=(n, d)))], None
