@@ -67,6 +67,7 @@ def main() -> None:
         _at_k("wireless", *data.wireless(), 0.92),
         _at_k("olive oil", *data.olive(), 0.99),
         _at_k("penguins", *data.penguins(), 0.94),
+        _at_k("fcps_wingnut", *data.labelled_set("fcps_wingnut"), 0.99),
     ]
     show("Near ties between merges: the ARI at the true k, over ten seeds", pd.DataFrame(ties))
 

@@ -5,6 +5,7 @@ import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from benchmarks import cases, data
 from benchmarks.calibration.families import FAMILIES
@@ -84,6 +85,8 @@ def problem(task: Task) -> Problem:
     rng = np.random.default_rng([zlib.crc32(task.name.encode()), task.seed])
     if task.kind == "family":
         groups, loose = FAMILIES[task.name][0](rng)
+        if sparse.issparse(groups[0]):  # Only a family of one group draws such rows.
+            return Problem(groups[0], np.ones(groups[0].shape[0], int))
         parts = [groups[0][:0] if loose is None else loose, *groups]
         labels = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         return _as_recorded(rng, np.vstack(parts), labels)

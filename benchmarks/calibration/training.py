@@ -17,7 +17,7 @@ _JITTER = 0.45
 _NOT_SHAKEN = "dimensions", "climbed"  # or what holds for cells would be taught of the plane too
 
 
-def train(lessons: pd.DataFrame, networks: int = 12, steps: int = 20_000, seed: int = 0) -> Rule:
+def train(lessons: pd.DataFrame, networks: int = 12, steps: int = 32_000, seed: int = 0) -> Rule:
     """One network's scores vary with its start, so the rule averages several."""
     rng, inputs = np.random.default_rng(seed), lessons.drop(columns=FACTS)
     bounds = np.quantile(inputs, [0.002, 0.998], axis=0).astype(np.float32)

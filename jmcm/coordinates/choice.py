@@ -7,6 +7,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jmcm._types import Weights
+from jmcm.coordinates.discrete import are_categories
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.spreads import plain_groups, rounding_steps, stretches
 from jmcm.coordinates.units import AUTO_DIMENSIONS, distinct_columns, odds_of_one_unit
@@ -14,7 +15,6 @@ from jmcm.coordinates.varying import varying_columns
 from jmcm.coordinates.warp import Warp, choose_warp
 from jmcm.rows.sample import Sample
 from jmcm.rows.validation import MOST_DIMENSIONS, check_dimensions
-from jmcm.summary.repeats import are_categories
 
 ROWS_PER_DIMENSION = 10
 _FLAT_SPECTRUM = 0.5

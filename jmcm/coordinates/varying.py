@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 _RESIDUE_BITS = 8
-_MOST_STEPS = 8
+_FEW = 0.05  # of the rows
 
 _Rows = Float[np.ndarray, "n D"]
 
@@ -21,13 +21,19 @@ def _residues(rows: _Rows, low: np.ndarray, high: np.ndarray, error: float) -> n
     return tiny
 
 
-def varying_columns(rows: _Rows, input_eps: float) -> Bool[np.ndarray, " D"]:
-    """Rounding errors are within a few steps of the precision, and most of them within one."""
+def _are_parted(rows: _Rows, input_eps: float) -> np.ndarray:
+    """Find columns whose values lie in two bunches. Rounding errors gather round the true value."""
     low, high = rows.min(axis=0), rows.max(axis=0)
-    sizes = np.maximum(-low, high)
+    in_the_middle = np.abs(rows - (low + high) / 2) < (high - low) / 6
+    deviations = np.std(rows / np.maximum(-low, high), axis=0)
+    return (deviations > input_eps) & (in_the_middle.mean(axis=0) < _FEW)
+
+
+def varying_columns(rows: _Rows, input_eps: float) -> Bool[np.ndarray, " D"]:
+    low, high = rows.min(axis=0), rows.max(axis=0)
     # Half precision is for storage, so no rounding errors have added up in it.
-    step = min(input_eps, float(np.finfo(np.float32).eps))
-    wide = high - low > max(input_eps, _MOST_STEPS * step) * sizes
-    narrow = np.flatnonzero(~wide & (high > low))
-    wide[narrow] = np.std(rows[:, narrow] / sizes[narrow], axis=0) > input_eps
-    return wide & ~_residues(rows, low, high, _MOST_STEPS * step)
+    summed = 8 * min(input_eps, float(np.finfo(np.float32).eps))
+    wide = high - low > max(input_eps, summed) * np.maximum(-low, high)
+    narrow = ~wide & (high > low)
+    wide[narrow] = _are_parted(rows[:, narrow], input_eps)
+    return wide & ~_residues(rows, low, high, summed)

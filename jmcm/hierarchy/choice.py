@@ -5,10 +5,10 @@ from jaxtyping import Float, Int
 from scipy.special import expit, logit
 
 from jmcm._types import record
-from jmcm.hierarchy.rule import SURE
 from jmcm.hierarchy.tree import MergeTree
 
 _SHOWS_GROUPS = 0.35  # the probability that some split must pass, or all the rows are one group
+_SURE = 0.75  # a split of this probability is made, however few rows it parts
 # One data set's splits tend to be all finer than its groups, or all coarser. So their log-odds
 # share an error, which takes each of these values with the same chance.
 _SHARED_ERRORS = np.array([-2.0, 0.0, 2.0])
@@ -75,7 +75,7 @@ def _best_cut(tree: MergeTree, curve: Float[np.ndarray, " large"]) -> int:
     probability = tree.probability[: tree.n_large - 1]
     if not np.any(probability > _SHOWS_GROUPS):
         return 1
-    return int(np.max(2 + np.flatnonzero(probability > SURE), initial=2 + curve[1:].argmax()))
+    return int(np.max(2 + np.flatnonzero(probability > _SURE), initial=2 + curve[1:].argmax()))
 
 
 def best_k(tree: MergeTree, sizes: ModeSizes) -> int:

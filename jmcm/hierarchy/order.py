@@ -8,7 +8,6 @@ from scipy.special import expit
 
 from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge
-from jmcm.hierarchy.rule import SURE
 
 _TIER = 2000  # more than the range of a float's logarithm
 _SWAY = 20  # so a rare group outlasts a ripple in a large one, though that is better separated
@@ -54,7 +53,7 @@ def by_separation(
 ) -> Iterator[Merge]:
     """The two neighbours of least rank merge, the smaller into the larger.
 
-    The rank is log(separation) + 20 min(P, ¾), where P is the ``judge``'s probability that they are
+    The rank is log(separation) + 20 min(P, ½), where P is the ``judge``'s probability that they are
     different groups. Large clusters that any of the nested ``kept`` cuts parts merge last, and
     the splits below those are ranked without regard to size, and so disturb them least.
     """
@@ -70,7 +69,7 @@ def by_separation(
             scores /= np.maximum(forest.counts(sides).min(axis=0), 1) ** 2
         scores = np.log(scores + 1e-300)
         if judge is not None:
-            scores += _SWAY * np.minimum(expit(judge.log_odds(links, overlap)), SURE)
+            scores += _SWAY * np.minimum(expit(judge.log_odds(links, overlap)), 0.5)
             scores += judge.lean(links)  # It must also order the splits that are beyond doubt.
         ranks[links] = _TIER * tier + scores
 

@@ -11,8 +11,6 @@ import numpy as np
 from jaxtyping import Float
 
 RULE_FILE = Path(__file__).with_name("rule.npz")
-SURE = 0.75
-"""A split of this probability is made, however few rows it parts."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmcm._types import Points
 from jmcm.coordinates.choice import choose_frame
+from jmcm.coordinates.discrete import are_categories
 from jmcm.coordinates.frame import Frame
 from jmcm.coordinates.oddities import named, warn_of_metadata, warn_of_oddities
 from jmcm.coordinates.projection import Projector
@@ -42,6 +43,7 @@ from jmcm.rows.sample import Sample
 from jmcm.rows.source import Source
 from jmcm.rows.validation import check_periods
 from jmcm.summary.importance import Seeding, summarise
+from jmcm.summary.repeats import as_categories
 from jmcm.summary.summary import Summary
 
 
@@ -149,6 +151,8 @@ def _fit_framed(
         rehearse_large_fit(projector, sample, context)
         seeding = None if context.settings.papers_mixture else by_the_fitter
         summary = summarise_in(projector, sample, context, seeding)
+        if are_categories(sample):
+            summary = as_categories(summary)
     if embedded is not None:
         working_length *= float(embedded.embedding.reduction.length)
 

@@ -24,11 +24,10 @@ from jmcm.device.padding import pad
 from jmcm.rows.hashing import distinct_keys, hash_rows
 from jmcm.rows.sample import Sample
 from jmcm.summary.lottery import REMOTEST, calibrated, draw_by_importance
-from jmcm.summary.repeats import are_categories, count_observations
+from jmcm.summary.repeats import count_observations
 from jmcm.summary.seeding import seeds_of
 from jmcm.summary.summary import Summary
 
-_CATEGORY_WIDTH = 0.03  # of their spread; they are exact, but a density needs some width
 _CELLS = 32
 _FAVOUR = 0.25  # the share of the sample that goes to remote rows, and again to rare cells
 
@@ -68,11 +67,7 @@ Seeding = Callable[[Summary, int], Points]
 def summary_of(sample: Sample, frame: Frame) -> Summary:
     counts, row_weight = count_observations(sample)
     points = frame.to_working(sample.rows, REMOTEST)
-    if are_categories(sample):
-        hidden = np.full(points.shape[1], _CATEGORY_WIDTH**2 * points.var(axis=0).mean())
-    else:
-        hidden = rounding_variance(sample, frame)
-    return Summary(points, sample.weights, counts, hidden, row_weight)
+    return Summary(points, sample.weights, counts, rounding_variance(sample, frame), row_weight)
 
 
 def _seeds(rng: np.random.Generator, engine: Engine, summary: Summary, count: int) -> Points:

@@ -114,7 +114,7 @@ def spirals(rng: Generator) -> Groups:
     return [rng.normal(np.column_stack([z.real, z.imag]), width) for z in arms], None
 
 
-@family(100)
+@family(240)
 def littered_shapes(rng: Generator) -> Groups:
     """Thick, evenly filled shapes that nearly touch, under specks and a scratch."""
     parts = []

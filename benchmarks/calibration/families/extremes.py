@@ -68,7 +68,7 @@ def spots(rng: Generator) -> Groups:
     return [rng.normal(c, 1, (each, d)) for c in centres], loose
 
 
-@family(55)
+@family(100)
 def dense_in_a_field(rng: Generator) -> Groups:
     """A small, tight group inside a wide one whose columns have unlike tails."""
     d, n, m = count(rng, 3, 7), count(rng, 3000, 14_000), count(rng, 80, 400)

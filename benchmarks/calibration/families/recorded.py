@@ -161,6 +161,15 @@ def crowd(rng: Generator) -> Groups:
     )
 
 
+@family(30)
+def uneven_crowd(rng: Generator) -> Groups:
+    """Some people have a few photos, and some have hundreds."""
+    seeds, few, many = rng.integers(1 << 30, size=2), count(rng, 4, 10), count(rng, 60, 250)
+    strangers = data.faces(count(rng, 4, 40), few, few + 4, 128, int(seeds[0]))
+    friends = data.faces(count(rng, 4, 16), many // 2, many, 128, int(seeds[1]))
+    return by_label(*strangers)[0] + by_label(*friends)[0], None
+
+
 @family(8)
 def rare_types(rng: Generator) -> Groups:
     rare = [count(rng, 30, 400) for _ in range(count(rng, 1, 4))]

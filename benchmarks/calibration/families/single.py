@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.random import Generator
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import normalize
 
 from benchmarks import data
@@ -59,6 +60,21 @@ def one_wide_cloud(rng: Generator) -> Groups:
     return [
         data.cloud(rng.choice(data.CLOUDS), *size, rng.random() < 0.6, int(rng.integers(1 << 30)))
     ], None
+
+
+@family(40)
+def one_embedded_cloud(rng: Generator) -> Groups:
+    """A few axes hold much of its variance, so its rows climb, and gather at the ends."""
+    n, d = count(rng, 800, 5000), count(rng, 48, 200)
+    spectrum = (np.arange(d) + between(rng, 0.7, 3)) ** -rng.uniform(0.4, 0.65)
+    return [normalize(rng.normal(rng.choice([0, rng.random()]), 1, (n, d)) * spectrum)], None
+
+
+@family(20)
+def one_topic(rng: Generator) -> Groups:
+    size = count(rng, 600, 3000), count(rng, 3000, 20_000)
+    counts = data.word_counts(*size, 1, int(rng.integers(1 << 30)))[0]
+    return [TfidfTransformer().fit_transform(counts) if rng.random() < 0.5 else counts], None
 
 
 @family(140)
