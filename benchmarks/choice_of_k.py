@@ -6,6 +6,7 @@ from collections.abc import Container, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+from sklearn.feature_extraction.text import TfidfTransformer
 
 import jmcm
 from benchmarks import data, families
@@ -51,6 +52,7 @@ def _one_group(kind: str) -> Iterator[_Sample]:
 def main() -> None:
     circles = ((jmcm.datasets.make_circles(random_state=seed)[0], None) for seed in range(50))
     rows = [_row("three circles", [3], circles)]
+    counts, _ = data.word_counts(6000, 100_000, 30)
     for name, X, right in (
         ("olive oil", data.olive()[0], [3]),
         ("wireless", data.wireless()[0], [4]),
@@ -59,6 +61,7 @@ def main() -> None:
         ("shoppers", data.shoppers(), [5]),
         ("galaxies", data.galaxies(), [3, 4, 5, 6, 7]),
         ("a grid of 100 groups", families.draw("grid")[0], [100]),
+        ("TF-IDF of 30 topics", TfidfTransformer().fit_transform(counts), [30]),
     ):
         rows.append(_row(name, right, [(X, None)], _TEN_SEEDS))
     rows += [_row(f"one {kind}", [1], _one_group(kind)) for kind in data.UNIMODAL]

@@ -97,7 +97,8 @@ def test_weights_shape_the_density():
 
 
 def test_many_data_sets_are_fitted_at_once_and_no_gradient_flows_through_a_fit():
-    sets, keys = [corners(range(k)) for k in (2, 3, 4)], jax.random.split(KEY, 3)
+    sets = [groups(2 * CORNERS[:k], 240 // k) for k in (2, 3, 4)]
+    keys = jax.random.split(KEY, 3)
 
     def loss(X, key):
         model = jmcm.fit_model(key, X, n_components=8, max_clusters=MOST)

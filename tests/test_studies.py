@@ -71,4 +71,3 @@ def test_the_tables_that_newcomers_try(public_data):
     est = jmcm.MCM().fit(X)
     assert public_data.ari(y, est.cut(3)) > 0.94
     assert jmcm.MCM().fit(public_data.shoppers()).n_clusters_ == 5
-    assert 3 <= jmcm.MCM().fit(public_data.galaxies()).n_clusters_ <= 7

@@ -19,7 +19,7 @@ from jmcm.hierarchy.rule import Rule, calibrated
 
 _FOLDS = 10
 _MEAN_ARI = {"real": {"at k": 0.71, "no k": 0.63}, "suite": {"at k": 0.84, "no k": 0.77}}
-_MOST_LOSS = {"generated": 1.0, "real": 1.0}
+_MOST_LOSS = {"generated": 0.07, "real": 0.49}
 
 Bounds = dict[str, bool]
 

@@ -6,7 +6,7 @@ import os
 import pickle
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -90,7 +90,7 @@ def workers() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(min(os.cpu_count() or 1, 8), multiprocessing.get_context("spawn"))
 
 
-def fit_missing(tasks: Sequence[Task], pool: ProcessPoolExecutor) -> None:
+def fit_missing(tasks: Sequence[Task], pool: Executor) -> None:
     CACHE.mkdir(parents=True, exist_ok=True)
     missing = sorted((task for task in tasks if not _path(task).exists()), key=lambda t: t.seed)
     list(tqdm(pool.map(_save, missing), "fitting", len(missing), disable=None))

@@ -75,13 +75,15 @@ def _best_cut(tree: MergeTree, curve: Float[np.ndarray, " large"]) -> int:
     probability = tree.probability[: tree.n_large - 1]
     if not np.any(probability > _SHOWS_GROUPS):
         return 1
-    return int(np.max(2 + np.flatnonzero(probability > _SURE), initial=2 + curve[1:].argmax()))
+    k = np.max(2 + np.flatnonzero(probability > _SURE), initial=2 + curve[1:].argmax())
+    return int(k + np.cumprod(probability[k - 1 :] > 0.5).sum())
 
 
 def best_k(tree: MergeTree, sizes: ModeSizes) -> int:
     """Return 1 if no split shows groups, and otherwise the cut of the greatest expected index.
 
-    The index hardly sees a rare group, so the cut goes on as far as any split that is sure.
+    The index hardly sees a rare group, so the cut goes on as far as any split that is sure, and
+    then for as long as the next is likelier than not.
     """
     return _best_cut(tree, _curves(tree, sizes).mean(axis=1))
 

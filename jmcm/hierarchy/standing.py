@@ -9,8 +9,9 @@ from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge, Shapes
 from jmcm.hierarchy.rule import calibrated
 
-_LEAN = 2.0  # in log-odds
-_LEAN_AFTER_GROWTH = 0.5  # against a split, since more rows often show a real one
+# In log-odds. A cut makes some splits that are less likely than not, so it leans harder against.
+_FOR, _AGAINST = 2.0, 2.6
+_AGAINST_AFTER_GROWTH = 0.5  # since more rows often show a real split
 
 
 def commonest(shared: coo_array) -> tuple[Int[np.ndarray, " m"], Weights]:
@@ -37,14 +38,14 @@ class Loyal(Judge):
         grown: bool,
     ) -> None:
         super().__init__(forest, shapes, calibrated())
-        self.together = _LEAN_AFTER_GROWTH if grown else _LEAN
+        self.together = _AGAINST_AFTER_GROWTH if grown else _AGAINST
         self.label, self.held = commonest(shared)
         self.known, self.expected = shared.sum(axis=1), expected.copy()
 
     def lean(self, links: np.ndarray) -> Float[np.ndarray, " e"]:
         sides = self.forest.sides[links].T
         old, labels = 2 * self.known[sides] > self.expected[sides], self.label[sides]
-        lean = np.where(old.all(axis=0) & (labels[0] == labels[1]), -self.together, _LEAN)
+        lean = np.where(old.all(axis=0) & (labels[0] == labels[1]), -self.together, _FOR)
         return lean * old.any(axis=0)
 
     def absorb(self, child: int, parent: int, level: float) -> None:

@@ -80,6 +80,10 @@ def test_a_rare_group_that_is_sure_keeps_its_cluster():
     assert k_of([0.99, 0.1, 0.95], sizes) == 4 and k_of([0.99, 0.1, 0.55], sizes) == 2
 
 
+def test_the_cut_never_stops_just_before_a_likely_split():
+    assert k_of([0.99, 0.99, 0.51, 0.51, 0.05], [1e6, 1e6, 1e6, 30, 30, 1e5]) == 5
+
+
 def test_the_finest_cut_makes_the_doubtful_splits_and_no_others():
     found = choose_k(tree_with([0.99, 0.99, 0.2, 0.001]), np.ones(5))
     assert found.n_clusters.tolist() == [3, 4]

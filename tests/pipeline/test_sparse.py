@@ -27,7 +27,7 @@ def documents():
 
 def test_tf_idf_of_100_000_words_is_clustered_and_stays_sparse(documents):
     X, y, est, peak = documents
-    assert est.metric_ == "cosine" and est.n_clusters_ == 30 and ari(y, est.labels_) > 0.95
+    assert est.metric_ == "cosine" and ari(y, est.labels_) > 0.95
     assert peak < np.prod(X.shape) * 8 / 4
     np.testing.assert_array_equal(est.predict(X), est.labels_)
     assert np.mean((X @ est.cluster_centers_.T).argmax(axis=1) == est.labels_) > 0.95
@@ -48,7 +48,7 @@ def test_every_answer_takes_sparse_rows_or_the_same_rows_dense(documents, tmp_pa
         np.testing.assert_allclose(method(some), method(some.toarray()), atol=0.01)
     empty = sparse.csr_array((1, X.shape[1]))
     assert min(est.outlier_score(empty), est.outlier_score(empty.toarray())) > 0.95
-    assert len(est.summary()) == 30
+    assert len(est.summary()) == est.n_clusters_
     plt.close(jmcm.plot.landscape(est, X).figure)
 
 

@@ -136,7 +136,8 @@ def voices(rng: Generator) -> Groups:
 def intents(rng: Generator) -> Groups:
     """Many embedded classes of one size, some of which are closely related."""
     k, each = count(rng, 20, 140), count(rng, 20, 70)
-    themes, classes = rng.integers(k / rng.uniform(1.5, 5), size=k), np.arange(k).repeat(each)
+    themes = rng.integers(int(k / rng.uniform(1.5, 5)), size=k)
+    classes = np.arange(k).repeat(each)
     spread = rng.uniform(0.6, 1.3)
     rows = _nested_vectors(rng, themes, classes, (spread, spread * rng.uniform(1.2, 2.2)))
     return by_label(rows, classes)
