@@ -155,7 +155,7 @@ def windows(rng: Generator) -> Groups:
     """Overlapping windows of periodic signals, each of which goes round a loop in many columns."""
     width, each, noise = count(rng, 8, 48), count(rng, 120, 900), between(rng, 0.04, 0.2)
     periods = rng.uniform(4, 7) * np.cumprod(rng.uniform(1.4, 2.2, count(rng, 2, 4)))
-    parts = []
+    parts: list[np.ndarray] = []
     for period in periods * width / 32:
         phases = 2 * np.pi * np.arange(each + width) / max(period, 2.3 + len(parts))
         signal = np.sin(phases) + rng.choice([0, rng.uniform(0, 0.5)]) * np.cos(2 * phases)
