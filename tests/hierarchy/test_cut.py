@@ -70,7 +70,7 @@ def test_given_groups_near_ties_add_up():
 
 
 def test_one_unlikely_split_among_hundreds_does_not_end_the_count():
-    probability = np.linspace(0.999, 0.8, 500)
+    probability = np.linspace(0.999, 0.6, 500)
     probability[[100, 300]] = 0.2, 0.01
     assert k_of(probability) == 501
 

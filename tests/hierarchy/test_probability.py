@@ -14,7 +14,9 @@ def test_one_population_is_one_cluster(name):
     assert jmcm.MCM().fit(CASES[name](0)[0]).n_clusters_ == 1
 
 
-@pytest.mark.parametrize("name", ["forty_equal", "two_telling_columns", "spikes", "loops"])
+@pytest.mark.parametrize(
+    "name", ["forty_equal", "two_telling_columns", "open_cluster", "spikes", "loops"]
+)
 def test_plain_groups_are_found(name):
     X, y = CASES[name](0)
     assert ari(y, jmcm.MCM().fit_predict(X)) > 0.9
@@ -46,4 +48,4 @@ def test_the_papers_order_needs_the_rule_only_to_choose_k(monkeypatch):
 def test_the_rule_is_small_and_its_inputs_are_documented():
     method = (ROOT / "docs/method.md").read_text()
     names = {name.removeprefix("small_").removeprefix("large_") for name in calibrated().names}
-    assert RULE_FILE.stat().st_size < 50_000 and all(f"`{name}`" in method for name in names)
+    assert RULE_FILE.stat().st_size < 32_000 and all(f"`{name}`" in method for name in names)

@@ -64,6 +64,7 @@ def test_anchors_are_doubled_while_groups_are_missed_or_else_that_is_reported(mo
 def test_cosine_ignores_length_and_the_metric_can_be_overruled(faces):
     X, y, est, _, _ = faces
     lengths = np.random.default_rng(0).lognormal(0, 1, (len(X), 1))
+    assert jmcm.MCM(1).fit(X * lengths).metric_ == "cosine"
     assert same_partition(jmcm.MCM(metric="cosine").fit_predict(X * lengths), y)
     for scaled in (X * lengths, X * np.float32(1e30), X.astype(float) * 1e-200):
         np.testing.assert_array_equal(est.predict(scaled), est.labels_)
