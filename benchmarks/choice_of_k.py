@@ -10,11 +10,16 @@ from sklearn.feature_extraction.text import TfidfTransformer
 
 import jmcm
 from benchmarks import data, families
-from benchmarks.report import show
+from benchmarks.report import require, show
 
 _SHAPES = ((50, 1), (200, 2), (200, 50), (1000, 1), (1000, 3), (1000, 8), (5000, 2), (5000, 50))
 _SEEDS = 2
 _TEN_SEEDS = range(10)
+_TWO_LEVELS = (
+    "olive oil",
+    "wireless",
+    "penguins",
+)  # Another k has a meaning too, so none is a bound.
 
 _Sample = tuple[np.ndarray, np.ndarray | None]
 
@@ -65,14 +70,23 @@ def main() -> None:
     ):
         rows.append(_row(name, right, [(X, None)], _TEN_SEEDS))
     rows += [_row(f"one {kind}", [1], _one_group(kind)) for kind in data.UNIMODAL]
-    show("The choice of k", pd.DataFrame(rows))
+    show("The choice of k", rates := pd.DataFrame(rows))
     ties = [
         _at_k("wireless", *data.wireless(), 0.92),
         _at_k("olive oil", *data.olive(), 0.99),
         _at_k("penguins", *data.penguins(), 0.94),
         _at_k("fcps_wingnut", *data.labelled_set("fcps_wingnut"), 0.99),
     ]
-    show("Near ties between merges: the ARI at the true k, over ten seeds", pd.DataFrame(ties))
+    scores = pd.DataFrame(ties)
+    show("Near ties between merges: the ARI at the true k, over ten seeds", scores)
+    plain, wireless = rates[~rates["data"].isin(_TWO_LEVELS)], scores.iloc[0]
+    bounds = {
+        f"{row.data} is right nine times in ten": row.right >= 0.9 * row.fits
+        for row in plain.itertuples()
+    }
+    bounds["wireless at k has a mean of 0.91"] = wireless["mean"] >= 0.91
+    bounds["wireless at k is never under 0.88"] = wireless["worst"] >= 0.88
+    require(bounds)
 
 
 if __name__ == "__main__":

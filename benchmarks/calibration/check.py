@@ -19,7 +19,12 @@ from jmcm.hierarchy.rule import Rule, calibrated
 
 _FOLDS = 10
 _MEAN_ARI = {"real": {"at k": 0.71, "no k": 0.63}, "suite": {"at k": 0.84, "no k": 0.77}}
-_MOST_LOSS = {"generated": 0.07, "real": 0.49}
+_MOST_LOSS = {
+    "generated links, in doubt": 0.053,
+    "generated links, among groups": 0.1,
+    "real links, in doubt": 0.49,
+    "real links, among groups": 0.49,
+}
 
 Bounds = dict[str, bool]
 
@@ -48,10 +53,13 @@ def _blind_rules(lessons: pd.DataFrame, folds: np.ndarray, pool: Executor, seed:
 
 
 def _held_out_loss(lessons: pd.DataFrame, folds: np.ndarray, blind: Sequence[Rule]) -> pd.Series:
-    losses, weights, real = np.zeros(len(lessons)), weights_of(lessons), are_real(lessons)
+    """Return the mean cross-entropy of each output, on generated links and on real ones."""
+    weights, real = weights_of(lessons), are_real(lessons)
+    losses = np.zeros_like(weights)
     for fold, rule in enumerate(blind):
         losses[folds == fold] = training.losses_of(rule, lessons[folds == fold])
-    return pd.Series(np.bincount(real, losses * weights) / np.bincount(real, weights), _MOST_LOSS)
+    means = [np.average(losses[kind], 0, weights[kind]) for kind in (~real, real)]
+    return pd.Series(np.concatenate(means), _MOST_LOSS)
 
 
 def _scores(chosen: Sequence[Task], rules: Sequence[Rule], pool: Executor) -> pd.DataFrame:
@@ -97,7 +105,7 @@ def _report_plain_answers(scores: pd.DataFrame) -> Bounds:
 
 def _report_probabilities(scores: pd.DataFrame, loss: pd.Series) -> Bounds:
     show("The held-out cross-entropy", loss.reset_index(), 3)
-    bounds = {f"the loss on {k} links is under {m}": loss[k] <= m for k, m in _MOST_LOSS.items()}
+    bounds = {f"the loss on {k} is under {m}": loss[k] <= m for k, m in _MOST_LOSS.items()}
     for kinds in (["family"], ["part", "real"], ["family", "part", "real"]):
         fifths = _fifths(scores[scores["kind"].isin(kinds)])
         show(f"Held-out merges, of kind {' or '.join(kinds)}, by fifths of the probability", fifths)

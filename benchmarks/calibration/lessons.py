@@ -12,7 +12,7 @@ from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Inputs, Judge
 from jmcm.hierarchy.merge import recorded
 from jmcm.hierarchy.order import by_separation
-from jmcm.hierarchy.rule import Rule
+from jmcm.hierarchy.rule import IN_DOUBT, Rule
 from jmcm.hierarchy.tree import MergeTree
 from jmcm.summary.summary import FINEST_SHARE
 
@@ -22,7 +22,8 @@ FACTS = ["truth", "rows", "made", "one_group"]
 _LABELLED = 0.3  # of a side's rows, for its class to be known
 # How many times as much each of these counts, in the loss.
 _OF_A_KIND = {"part": 2.0, "real": 4.0}
-_OF_ONE_GROUP, _OF_A_MERGE, _OF_A_RARE_GROUP = 6.0, 10.0, 5.0
+_OF_A_MERGE, _OF_A_RARE_GROUP = 10.0, 5.0
+_OF_ONE_GROUP = 12.0  # for the output that doubts whether there are groups
 
 
 class _Witness(Judge):
@@ -99,7 +100,7 @@ def are_real(lessons: pd.DataFrame) -> np.ndarray:
 
 
 def weights_of(lessons: pd.DataFrame) -> np.ndarray:
-    """Return each link's weight in the loss. Merges and large sides weigh more.
+    """Return each link's weight in the loss of each output. Merges and large sides weigh more.
 
     The powers keep a task of many links, or a family of many tasks, from drowning the rest.
     """
@@ -113,4 +114,6 @@ def weights_of(lessons: pd.DataFrame) -> np.ndarray:
     of_a_family = {name: (60 / n_tasks) ** 0.4 for name, (_, n_tasks) in FAMILIES.items()}
     kinds, names = map(lessons.index.get_level_values, ("kind", "name"))
     weights *= np.where(are_real(lessons), kinds.map(_OF_A_KIND), names.map(of_a_family))
-    return np.asarray(weights * np.where(lessons["one_group"], _OF_ONE_GROUP, 1))
+    of_outputs = np.column_stack([weights, weights])
+    of_outputs[lessons["one_group"], IN_DOUBT] *= _OF_ONE_GROUP
+    return of_outputs

@@ -14,7 +14,7 @@ from benchmarks.calibration.tasks import Task
 from jmcm.hierarchy.rule import Rule
 
 _FILE = graphs.CACHE / "lessons.pickle"
-_INDIFFERENT = Rule((), np.zeros((2, 0)), (np.zeros((1, 1, 1)),))
+_INDIFFERENT = Rule((), np.zeros((2, 0)), (np.zeros((1, 1, 2)),))
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

@@ -71,10 +71,15 @@ def _curves(tree: MergeTree, sizes: ModeSizes) -> Float[np.ndarray, "large error
     return expected_rand(tree, sizes, probability)[: tree.n_large]
 
 
+def shows_groups(probability: Float[np.ndarray, " splits"], n_large: int) -> bool:
+    """Return whether some split of large clusters shows that the rows are not all one group."""
+    return bool(np.any(probability[: n_large - 1] > _SHOWS_GROUPS))
+
+
 def _best_cut(tree: MergeTree, curve: Float[np.ndarray, " large"]) -> int:
-    probability = tree.probability[: tree.n_large - 1]
-    if not np.any(probability > _SHOWS_GROUPS):
+    if not shows_groups(tree.probability, tree.n_large):
         return 1
+    probability = tree.probability[: tree.n_large - 1]
     k = np.max(2 + np.flatnonzero(probability > _SURE), initial=2 + curve[1:].argmax())
     return int(k + np.cumprod(probability[k - 1 :] > 0.5).sum())
 

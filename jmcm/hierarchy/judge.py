@@ -5,9 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import expit
 
 from jmcm.hierarchy.forest import Forest
-from jmcm.hierarchy.rule import Rule
+from jmcm.hierarchy.rule import AMONG_GROUPS, IN_DOUBT, Rule
 from jmcm.periodic import wrapped
 
 Inputs = dict[str, np.ndarray | float]
@@ -45,7 +46,7 @@ class Judge:
 
     def __init__(self, forest: Forest, shapes: Shapes, rule: Rule) -> None:
         self.forest, self.rule, self.periods = forest, rule, shapes.mixture.periods
-        self.latest = np.zeros(len(forest.level))  # the log-odds that each link last got
+        self.latest = np.zeros((len(forest.level), 2))  # each link's last outputs of the rule
         self.floor, self.total = forest.peak.copy(), forest.signal.sum()
         self._pool_components(shapes)
         away = wrapped(self.centre - self.centre[self.mass.argmax()], self.periods)
@@ -120,13 +121,18 @@ class Judge:
         }
 
     def log_odds(self, links: np.ndarray, overlap: np.ndarray) -> Float[np.ndarray, " e"]:
+        """Judge some links, and return their log-odds if the sample has groups."""
         for some, shared in zip(_batches(links), _batches(overlap), strict=True):
             inputs, table = self.inputs(some, shared), np.empty((len(self.rule.names), len(some)))
             for row, name in enumerate(self.rule.names):
                 table[row] = inputs[name]
             self.latest[some] = self.rule.log_odds(table.T)
-        self.latest[links] += self.lean(links)
-        return self.latest[links]
+        self.latest[links] += np.reshape(self.lean(links), (-1, 1))
+        return self.latest[links, AMONG_GROUPS]
+
+    def probability(self, links: np.ndarray, has_groups: bool) -> Float[np.ndarray, " e"]:
+        """Return the probability that each link got when it was last judged."""
+        return expit(self.latest[links, AMONG_GROUPS if has_groups else IN_DOUBT])
 
     def lean(self, links: np.ndarray) -> np.ndarray | float:
         """Return each link's prior log-odds. A first fit has no reason for any."""

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit
 
+from jmcm.hierarchy.choice import shows_groups
 from jmcm.hierarchy.forest import Forest, Sampling, separation
 from jmcm.hierarchy.judge import Judge, Shapes
 from jmcm.hierarchy.losses import LossTable
@@ -74,6 +74,14 @@ def merge_modes(
     return recorded(forest, judge, order, squared_depths(forest, adjacency, heights), min_size)
 
 
+def _probabilities(judge: Judge | None, saddles: np.ndarray, n_large: int) -> np.ndarray:
+    """Once some split shows that there are groups, all are judged in the light of that."""
+    if judge is None:
+        return np.full(len(saddles), np.nan)
+    in_doubt = judge.probability(saddles, has_groups=False)
+    return judge.probability(saddles, has_groups=shows_groups(in_doubt, n_large))
+
+
 def recorded(
     forest: Forest,
     judge: Judge | None,
@@ -111,7 +119,7 @@ def recorded(
     children, parents, saddle, n_saddles = columns[:4].astype(int)
     loss, depth, void, overlap, count, z, size, own, other = columns[4:]
     founders, tier = np.append(parent, children), tiers(size, min_size)
-    odds = np.full(len(saddle), np.nan) if judge is None else judge.latest[saddle]
+    n_large = 1 + int(np.sum(tier > 1))
     return MergeTree(
         order=founders,
         parent=np.argsort(founders)[parents],
@@ -122,12 +130,12 @@ def recorded(
         prominence=depth,
         z=z,
         n_occupied=1 + int(np.sum(tier > 0)),
-        n_large=1 + int(np.sum(tier > 1)),
+        n_large=n_large,
         overlap=overlap,
         n_observations=count,
         separation=separation(own, other, depth, overlap / forest.observation_weight),
         void=void,
-        probability=expit(odds),
+        probability=_probabilities(judge, saddle, n_large),
     )
 
 

@@ -1,6 +1,8 @@
 """The fitted probability that two neighbouring clusters are different groups.
 
 It is the mean log-odds of a few small networks. ``benchmarks/calibration`` writes their weights.
+Each has two outputs: one for a sample that may be a single group, and one for a sample that is
+known to have several.
 """
 
 import dataclasses
@@ -11,6 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 RULE_FILE = Path(__file__).with_name("rule.npz")
+
+IN_DOUBT, AMONG_GROUPS = 0, 1  # the outputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +29,12 @@ class Rule:
         low, high = self.bounds
         return 4 * (np.minimum(np.maximum(inputs, low), high) - low) / (high - low) - 2
 
-    def log_odds(self, inputs: Float[np.ndarray, "e inputs"]) -> Float[np.ndarray, " e"]:
+    def log_odds(self, inputs: Float[np.ndarray, "e inputs"]) -> Float[np.ndarray, "e outputs"]:
         values = self.scaled(inputs)
         for layer in self.layers[:-1]:
             values = np.tanh(values @ layer[:, :-1] + layer[:, -1:])
         last = self.layers[-1]
-        return (values @ last[:, :-1] + last[:, -1:]).sum(axis=(0, 2)) / len(last)
+        return (values @ last[:, :-1] + last[:, -1:]).sum(axis=0) / len(last)
 
     def save(self, path: Path) -> None:
         layers = (layer.astype(np.float16) for layer in self.layers)

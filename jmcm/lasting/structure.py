@@ -1,9 +1,9 @@
 """How the clusters lie: side by side, and one within another."""
 
 import numpy as np
-from scipy.special import expit
 
 from jmcm.fitted import Fitted
+from jmcm.hierarchy.choice import shows_groups
 from jmcm.hierarchy.judge import Judge
 from jmcm.hierarchy.merge import merge_down_to
 from jmcm.hierarchy.rule import calibrated
@@ -43,13 +43,14 @@ def neighbours(
     saddles = forest.highest(np.flatnonzero(np.not_equal(*forest.sides[: len(forest.level)].T)))
     shared = forest.overlaps_across(saddles)
     first, second = np.sort(numbers[forest.sides[saddles]], axis=1).T
-    probability = expit(judge.log_odds(saddles, shared))
+    judge.log_odds(saddles, shared)
+    has_groups = shows_groups(fitted.tree.probability, fitted.tree.n_large)
     facts = {
         "cluster_a": first,
         "cluster_b": second,
         "saddle": saddles,
         "log_density": fitted.framed_graph().saddle_log_density[saddles],
         "shared_rows": shared,
-        "probability": probability,
+        "probability": judge.probability(saddles, has_groups),
     }
     return {name: values[np.lexsort((second, first))] for name, values in facts.items()}

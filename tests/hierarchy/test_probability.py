@@ -1,11 +1,14 @@
 """The fitted probability that decides the merges."""
 
+import numpy as np
 import pytest
+from scipy.special import logit
 
 import jmcm
 from benchmarks.cases import CASES
 from jmcm.hierarchy import merge
-from jmcm.hierarchy.rule import RULE_FILE, calibrated
+from jmcm.hierarchy.rule import RULE_FILE, Rule, calibrated
+from jmcm.lasting import structure
 from tests.helpers import ROOT, ari, groups
 
 
@@ -34,6 +37,19 @@ def test_the_probability_rises_with_the_gap():
     fits = [jmcm.MCM(2).fit(groups([[0, 0], [gap, 0]], 300)[0]) for gap in (0, 3.5, 9)]
     none, near, far = (est.tree_.probability[0] for est in fits)
     assert none < 0.2 < near <= far and far > 0.95
+
+
+def test_splits_are_judged_among_groups_only_once_one_shows_that_there_are_some(monkeypatch):
+    """These rules give every link the same two outputs."""
+    X = groups([[0, 0], [9, 0], [0, 9]], 200)[0]
+    for in_doubt, among_groups, stated in (0.2, 0.9, 0.2), (0.5, 0.9, 0.9):
+        rule = Rule((), np.zeros((2, 0)), (logit([[[in_doubt, among_groups]]]),))
+        for module in merge, structure:
+            monkeypatch.setattr(module, "calibrated", lambda rule=rule: rule)
+        est = jmcm.MCM().fit(X)
+        assert est.n_clusters_ == (1 if stated == in_doubt else est.tree_.n_large)
+        np.testing.assert_allclose(est.tree_.probability, stated)
+        np.testing.assert_allclose(est.cluster_graph(3)["probability"], stated)
 
 
 def test_the_papers_order_needs_the_rule_only_to_choose_k(monkeypatch):
