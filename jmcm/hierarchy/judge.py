@@ -49,11 +49,9 @@ class Judge:
         self.latest = np.zeros((len(forest.level), 2))  # each link's last outputs of the rule
         self.floor, self.total = forest.peak.copy(), forest.signal.sum()
         self._pool_components(shapes)
-        away = wrapped(self.centre - self.centre[self.mass.argmax()], self.periods)
-        away -= self.mass @ away
-        self.spread = self.mass @ (np.einsum("mii->m", self.covariance) + np.sum(away**2, axis=1))
+        self.spread = self._typical_spread()
         self.whole: Inputs = {
-            "dimensions": np.log(away.shape[1]),
+            "dimensions": np.log(self.centre.shape[1]),
             "climbed": float(shapes.climbed),
             "sharing": np.log(forest.shared.sum() / self.total + 1e-3),
             "flatness": self.mass @ self.flatness,
@@ -84,6 +82,16 @@ class Judge:
         traces, d = np.trace(covariances, axis1=1, axis2=2), gaps.shape[1]
         self.grain = mean(traces)
         self.flatness = mean(np.log(traces / d) - np.linalg.slogdet(covariances)[1] / d)
+
+    def _typical_spread(self) -> float:
+        """Return the geometric mean of the modes' mean squared distances from the median.
+
+        A variance would let a few remote rows make all the other groups look close together.
+        """
+        away = wrapped(self.centre - self.centre[self.mass.argmax()], self.periods)
+        away -= np.quantile(away, 0.5, axis=0, weights=self.mass, method="inverted_cdf")
+        squares = np.einsum("mii->m", self.covariance) + np.sum(away**2, axis=1)
+        return float(np.exp(self.mass @ np.log(squares + 1e-300)))
 
     def _line(self, sides: Int[np.ndarray, "2 e"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the centres' squared distance, and each side's variance along that and in all."""

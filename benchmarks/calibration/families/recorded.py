@@ -143,7 +143,7 @@ def intents(rng: Generator) -> Groups:
     return by_label(rows, classes)
 
 
-@family(28)
+@family(56)
 def documents(rng: Generator) -> Groups:
     """More topics than a climb has axes, so that some come close."""
     k, seed = count(rng, 18, 60), int(rng.integers(1 << 30))
@@ -162,7 +162,7 @@ def crowd(rng: Generator) -> Groups:
     )
 
 
-@family(30)
+@family(70)
 def uneven_crowd(rng: Generator) -> Groups:
     """Some people have a few photos, and some have hundreds."""
     seeds, few, many = rng.integers(1 << 30, size=2), count(rng, 4, 10), count(rng, 60, 250)
