@@ -2,8 +2,6 @@
 
 import gc
 import os
-from importlib.metadata import entry_points
-from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -14,9 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import jmcm
 from benchmarks import data
-from jmcm.core.landscape import find_landscape
-from jmcm.core.starts import fit_starts
-from jmcm.device import programs
+from tests import effort
 from tests.helpers import corners_of_a_simplex, two_blobs
 
 matplotlib.use("agg")
@@ -26,26 +22,7 @@ settings.load_profile("seeded")
 
 # Workers and their subprocesses share a card, of which each would take three quarters.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-# Asking JAX would start it, and XLA reads its flags then.
-_HAS_PLUGIN = entry_points(group="jax_plugins") or find_spec("libtpu")
-_ON_A_CPU = os.environ.get("JAX_PLATFORMS") == "cpu" or not _HAS_PLUGIN
-
-# On a CPU, most tests spend their time compiling, so whatever names no effort gets the least.
-# Thousands of starts repay more, as do passes over many rows, and no landscape does.
-# `make versions` sets none, and so tests the efforts that users get.
-_LOW = programs.compiler_options(programs.Effort.LOW)
-_FLAGS = " ".join(f"--{name}={value}".lower() for name, value in _LOW.items())
-_EFFORTS = {fit_starts: programs.Effort.LOOPS, find_landscape: programs.Effort.LOW}
-_program_for = programs._program_for
-
-
-def _with_the_tests_effort(function, static, effort, arguments):
-    usual = programs.Effort.LOOPS if effort is programs.Effort.FULL else effort
-    return _program_for(function, static, _EFFORTS.get(function, usual), arguments)
-
-
-if _ON_A_CPU and os.environ.setdefault("XLA_FLAGS", _FLAGS) == _FLAGS:
-    programs._program_for = _with_the_tests_effort
+effort.lower()
 
 # Each worker has a core, and threads would only wait for each other.
 if "PYTEST_XDIST_WORKER" in os.environ:

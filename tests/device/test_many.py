@@ -16,6 +16,8 @@ FOUR_DEVICES = """
 import sys, jax, numpy as np, jmcm
 from jmcm.mixtures.fitter import Fitter
 from jmcm.device.engine import Engine
+from tests import effort
+effort.lower()
 assert jax.device_count() == 4
 X, _ = jmcm.datasets.make_circles(int(sys.argv[1]), random_state=0)
 est = jmcm.MCM(3).fit(X)
@@ -69,8 +71,10 @@ with jax.default_device(last):
 ON_TWO_HOSTS = """
 import json, runpy, sys, jax, numpy as np, jmcm
 from benchmarks import data
+from tests import effort
 from tests.helpers import same_partition, two_blobs
 
+effort.lower()
 runpy.run_path("examples/many_hosts.py", run_name="__main__")
 host, found = jax.process_index(), {"embeddings": [], "errors": []}
 
