@@ -9,8 +9,8 @@ from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge, Shapes
 from jmcm.hierarchy.rule import calibrated
 
-# In log-odds. A cut makes some splits that are less likely than not, so it leans harder against.
-_FOR, _AGAINST = 2.0, 2.6
+# In log-odds. A first split needs only -0.6, so with these it ends at -2.6 and begins at 2.6.
+_FOR, _AGAINST = 2.0, 3.2
 _AGAINST_AFTER_GROWTH = 0.5  # since more rows often show a real split
 
 

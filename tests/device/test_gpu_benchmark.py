@@ -17,8 +17,7 @@ def test_every_case_passes_on_a_cpu_under_an_accelerators_plans(tmp_path):
     X, y = two_blobs()
     np.savez(real := tmp_path / "real.npz", X=X, y=y)
     out = tmp_path / "gpu.jsonl"
-    flags = "--cpu", "--real", real, "--out", out
-    python("-m", "tests.device.gpu_benchmark", *flags, JAX_PLATFORMS="cpu")
+    python("-m", "benchmarks.gpu", "--cpu", "--real", real, "--out", out, JAX_PLATFORMS="cpu")
     lines = {facts["case"]: facts for facts in map(json.loads, out.read_text().splitlines())}
     cases = [checks.MACHINE, *checks.CASES, *figures.cases(True, real)]
     assert {name: facts["outcome"] for name, facts in lines.items()} == {
