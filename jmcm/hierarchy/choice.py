@@ -81,14 +81,15 @@ def _best_cut(tree: MergeTree, curve: Float[np.ndarray, " large"]) -> int:
         return 1
     probability = tree.probability[: tree.n_large - 1]
     k = np.max(2 + np.flatnonzero(probability > _SURE), initial=2 + curve[1:].argmax())
-    return int(k + np.cumprod(probability[k - 1 :] > 0.5).sum())
+    further = np.append(0, np.cumsum(_log_odds(probability[k - 1 :])))
+    return int(k + further.argmax())
 
 
 def best_k(tree: MergeTree, sizes: ModeSizes) -> int:
     """Return 1 if no split shows groups, and otherwise the cut of the greatest expected index.
 
     The index hardly sees a rare group, so the cut goes on as far as any split that is sure, and
-    then for as long as the next is likelier than not.
+    then to where the further splits have the greatest odds of all being real, against none.
     """
     return _best_cut(tree, _curves(tree, sizes).mean(axis=1))
 

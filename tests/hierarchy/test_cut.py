@@ -84,6 +84,10 @@ def test_the_cut_never_stops_just_before_a_likely_split():
     assert k_of([0.99, 0.99, 0.51, 0.51, 0.05], [1e6, 1e6, 1e6, 30, 30, 1e5]) == 5
 
 
+def test_one_doubtful_split_does_not_hide_several_likely_rare_groups():
+    assert k_of([0.99, 0.3, 0.7, 0.7, 0.05], [1e6, 1e6, 1e5, 90, 90, 1e5]) == 5
+
+
 def test_the_finest_cut_makes_the_doubtful_splits_and_no_others():
     found = choose_k(tree_with([0.99, 0.99, 0.2, 0.001]), np.ones(5))
     assert found.n_clusters.tolist() == [3, 4]
