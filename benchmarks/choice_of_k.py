@@ -15,11 +15,8 @@ from benchmarks.report import require, show
 _SHAPES = ((50, 1), (200, 2), (200, 50), (1000, 1), (1000, 3), (1000, 8), (5000, 2), (5000, 50))
 _SEEDS = 2
 _TEN_SEEDS = range(10)
-_TWO_LEVELS = (
-    "olive oil",
-    "wireless",
-    "penguins",
-)  # Another k has a meaning too, so none is a bound.
+# Another k has a meaning in these too, so their rates have no bound.
+_TWO_LEVELS = "olive oil", "wireless", "penguins"
 
 _Sample = tuple[np.ndarray, np.ndarray | None]
 
