@@ -73,5 +73,13 @@ def test_the_tables_that_newcomers_try(public_data):
     assert jmcm.MCM().fit(public_data.shoppers()).n_clusters_ == 5
 
 
+@pytest.mark.xfail(reason="The default seed joins two shapes.", raises=AssertionError)
+def test_t4_8k_has_six_shapes(public_data):
+    X, y = public_data.t4_8k()
+    for seed in range(3):
+        est = jmcm.MCM(random_state=seed).fit(X)
+        assert est.n_clusters_ == 6 and public_data.ari(y, est.labels_) >= 0.99
+
+
 def test_the_galaxies_have_at_least_three_groups(public_data):
     assert 3 <= jmcm.MCM().fit(public_data.galaxies()).n_clusters_ <= 7

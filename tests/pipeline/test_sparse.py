@@ -33,6 +33,11 @@ def test_tf_idf_of_100_000_words_is_clustered_and_stays_sparse(documents):
     assert np.mean((X @ est.cluster_centers_.T).argmax(axis=1) == est.labels_) > 0.95
 
 
+@pytest.mark.xfail(reason="The cut leaves close topics together.", raises=AssertionError)
+def test_every_topic_gets_a_cluster(documents):
+    assert documents[2].n_clusters_ == 30
+
+
 def test_every_answer_takes_sparse_rows_or_the_same_rows_dense(documents, tmp_path):
     X, _, est, _ = documents
     some = X[-40:]
