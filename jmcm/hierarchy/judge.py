@@ -42,7 +42,7 @@ class Shapes:
 
 
 class Judge:
-    """Follows a forest's merges, and gives the log-odds that a link joins different groups."""
+    """Follows a forest's merges, and gives the probability that a link joins different groups."""
 
     def __init__(self, forest: Forest, shapes: Shapes, rule: Rule) -> None:
         self.forest, self.rule, self.periods = forest, rule, shapes.mixture.periods
@@ -128,18 +128,17 @@ class Judge:
             "small_foreground": signal[0] / (forest.size[small] + 1e-12 * self.total),
         }
 
-    def log_odds(self, links: np.ndarray, overlap: np.ndarray) -> Float[np.ndarray, " e"]:
-        """Judge some links, and return their log-odds if the sample has groups."""
+    def assess(self, links: np.ndarray, overlap: np.ndarray) -> None:
+        """Put some links to the rule, as their clusters now stand."""
         for some, shared in zip(_batches(links), _batches(overlap), strict=True):
             inputs, table = self.inputs(some, shared), np.empty((len(self.rule.names), len(some)))
             for row, name in enumerate(self.rule.names):
                 table[row] = inputs[name]
             self.latest[some] = self.rule.log_odds(table.T)
         self.latest[links] += np.reshape(self.lean(links), (-1, 1))
-        return self.latest[links, AMONG_GROUPS]
 
     def probability(self, links: np.ndarray, has_groups: bool) -> Float[np.ndarray, " e"]:
-        """Return the probability that each link got when it was last judged."""
+        """Return the probability that each link got when it was last assessed."""
         return expit(self.latest[links, AMONG_GROUPS if has_groups else IN_DOUBT])
 
     def lean(self, links: np.ndarray) -> np.ndarray | float:

@@ -4,7 +4,6 @@ import heapq
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import expit
 
 from jmcm.hierarchy.forest import Forest
 from jmcm.hierarchy.judge import Judge
@@ -41,7 +40,7 @@ def by_loss(forest: Forest, min_size: float, judge: Judge | None = None) -> Iter
         parent = max(neighbours, key=ranks.__getitem__)
         link = highest[neighbours.index(parent)]
         if judge is not None:  # for the choice of k alone
-            judge.log_odds(np.array([link]), forest.overlaps(child)[[parent]])
+            judge.assess(np.array([link]), forest.overlaps(child)[[parent]])
         yield child, link
         del ranks[child]
         ranks[parent] = rank(parent)
@@ -69,7 +68,8 @@ def by_separation(
             scores /= np.maximum(forest.counts(sides).min(axis=0), 1) ** 2
         scores = np.log(scores + 1e-300)
         if judge is not None:
-            scores += _SWAY * np.minimum(expit(judge.log_odds(links, overlap)), 0.5)
+            judge.assess(links, overlap)
+            scores += _SWAY * np.minimum(judge.probability(links, has_groups=True), 0.5)
             scores += judge.lean(links)  # It must also order the splits that are beyond doubt.
         ranks[links] = _TIER * tier + scores
 
@@ -93,5 +93,5 @@ def along(forest: Forest, links: np.ndarray, judge: Judge | None) -> Iterator[Me
     for link in links.tolist():
         parent = forest.sides[link].sum() - (child := forest.smaller(link))
         if judge is not None:
-            judge.log_odds(np.array([link]), forest.overlaps(child)[[parent]])
+            judge.assess(np.array([link]), forest.overlaps(child)[[parent]])
         yield child, link

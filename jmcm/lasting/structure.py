@@ -43,7 +43,7 @@ def neighbours(
     saddles = forest.highest(np.flatnonzero(np.not_equal(*forest.sides[: len(forest.level)].T)))
     shared = forest.overlaps_across(saddles)
     first, second = np.sort(numbers[forest.sides[saddles]], axis=1).T
-    judge.log_odds(saddles, shared)
+    judge.assess(saddles, shared)
     has_groups = shows_groups(fitted.tree.probability, fitted.tree.n_large)
     facts = {
         "cluster_a": first,
