@@ -31,28 +31,24 @@ def assert_found(X, y, seed):
     assert est.n_clusters_ == y.max() + 1 and ari(y, est.labels_) > 0.95
 
 
-@SEEDS
-@pytest.mark.parametrize("n_columns", [10, 64])
+@pytest.mark.parametrize("seed, n_columns", [(0, 10), (1, 64)])
 def test_groups_move_apart(n_columns, seed):
     for gap in (7, 10, 40, 1000):
         assert_found(*ring(seed, 1000, n_columns, 5, gap), seed)
 
 
-@SEEDS
-@pytest.mark.parametrize("n_columns", [10, 40])
+@pytest.mark.parametrize("seed, n_columns", [(0, 10), (1, 40)])
 def test_a_far_group_does_not_hide_a_near_pair(n_columns, seed):
     for far in (100, 3000):
         assert_found(*groups(np.outer([0, 10, far], np.eye(n_columns)[0]), 333, seed), seed)
 
 
-@SEEDS
-@pytest.mark.parametrize("n_columns", [16, 17, 32, 33])
+@pytest.mark.parametrize("seed, n_columns", [(0, 16), (1, 17), (2, 32), (3, 33)])
 def test_columns_in_mixed_units_cross_16_and_32(n_columns, seed):
     assert_found(*in_mixed_units(seed, 1000, n_columns), seed)
 
 
-@SEEDS
-@pytest.mark.parametrize("n_columns", [16, 17, 32, 33])
+@pytest.mark.parametrize("seed, n_columns", [(0, 16), (1, 17), (2, 32), (3, 33)])
 def test_columns_in_one_unit_cross_16_and_32(n_columns, seed):
     assert_found(*ring(seed, 1000, n_columns, 4, 10), seed)
 

@@ -8,14 +8,15 @@ import time
 
 import numpy as np
 
+from benchmarks import data
 from benchmarks.gpu import checks, figures
 from benchmarks.gpu.cases import Case, Run, in_own_process
-from tests.helpers import ROOT, python, two_blobs
+from tests.helpers import ROOT, python
 
 
 def test_every_case_passes_on_a_cpu_under_an_accelerators_plans(tmp_path):
-    X, y = two_blobs()
-    np.savez(real := tmp_path / "real.npz", X=X, y=y)
+    X, y = data.blobs(400, 4, 8, side=10)  # the shape of another case, whose programs it shares
+    np.savez(real := tmp_path / "real.npz", X=X, y=y - 1)
     out = tmp_path / "gpu.jsonl"
     python("-m", "benchmarks.gpu", "--cpu", "--real", real, "--out", out, JAX_PLATFORMS="cpu")
     lines = {facts["case"]: facts for facts in map(json.loads, out.read_text().splitlines())}
