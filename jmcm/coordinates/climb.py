@@ -35,6 +35,7 @@ _STEPS = 2
 _CLOSEST = 3
 _SAME_ROW = 1e-4  # of cosine
 _ROUND_A_POINT = 0.02  # of cosine
+_TIE_POWER = 4  # so an axis with half the variance of the last that is kept adds next to nothing
 _FEWEST_SLOTS = 1024
 _BLOCK = 256
 _CPU_LANE_SHARE = 8  # a CPU multiplies matrices faster in blocks that overflow its cache
@@ -131,6 +132,20 @@ def _lone(attention: sparse.csr_array, sure: np.ndarray) -> Bool[np.ndarray, " a
     return mutual @ core == 0
 
 
+def axes_keeping_apart(rows: Float[np.ndarray, "a p"], n_axes: int) -> Float[np.ndarray, "p d"]:
+    """Return the principal axes of centred rows, with those that nearly tie folded in.
+
+    Many groups that are equally far apart have as many axes of nearly equal variance. To drop the
+    last of those would put the smallest groups in one place, so each is added in some direction.
+    """
+    variances, axes = np.linalg.eigh(rows.T @ rows)
+    variances, axes = variances[::-1], axes[:, ::-1]
+    ties = np.clip(variances[n_axes:] / max(variances[n_axes - 1], 1e-30), 0, 1) ** _TIE_POWER
+    directions = unit_length(np.random.default_rng(0).normal(size=(len(ties), n_axes)))
+    folded = (axes[:, n_axes:] * ties) @ directions
+    return axes[:, :n_axes] + folded.astype(axes.dtype)
+
+
 def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Climbed:
     """Make anchors of rows with these scores."""
     keys, count = unit_length(scores[:, :-1]).astype(np.float32), len(scores)
@@ -152,7 +167,7 @@ def fit_climb(scores: Scores, chance: Chance, n_axes: int, engine: Engine) -> Cl
     moved = (attention @ values + _OWN_WEIGHT * keys) / (totals + _OWN_WEIGHT)
     mean = moved.mean(axis=0)
     moved -= mean
-    axes = np.linalg.eigh(moved.T @ moved)[1][:, ::-1][:, :n_axes].copy()
+    axes = axes_keeping_apart(moved, n_axes)
     points = unit_length(moved @ axes).astype(float) * n_axes**0.5
     lengths = np.column_stack([np.linalg.norm(scores[:, :-1], axis=1), scores[:, -1]])
     values = (values - mean) @ axes

@@ -33,7 +33,6 @@ def test_tf_idf_of_100_000_words_is_clustered_and_stays_sparse(documents):
     assert np.mean((X @ est.cluster_centers_.T).argmax(axis=1) == est.labels_) > 0.95
 
 
-@pytest.mark.xfail(reason="The cut leaves close topics together.", raises=AssertionError)
 def test_every_topic_gets_a_cluster(documents):
     assert documents[2].n_clusters_ == 30
 
