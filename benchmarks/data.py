@@ -36,8 +36,14 @@ def labelled_set(name: str, part: str = "suite") -> Labelled:
     return np.loadtxt(f"{stem}.data.gz", ndmin=2), np.loadtxt(f"{stem}.labels0.gz", dtype=int)
 
 
-def real_names() -> list[str]:
-    return sorted(path.stem for part in ("real", "more") for path in folder().glob(f"{part}/*.npz"))
+def real_names(parts: Sequence[str] = ("real", "more")) -> list[str]:
+    return sorted(path.stem for part in parts for path in folder().glob(f"{part}/*.npz"))
+
+
+def half_of(name: str) -> str:
+    """Return "development" for every other set of real/ and of suite/, and else "check"."""
+    developed_on = real_names(["real"])[::2] + suite_names()[::2]
+    return "development" if name in developed_on else "check"
 
 
 def real_set(name: str) -> Labelled:

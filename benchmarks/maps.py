@@ -66,12 +66,8 @@ def held_out() -> None:
     """Raw cytometry is left out, since nobody would give it to UMAP untransformed."""
     columns = ["accuracy", "trust", "UMAP's accuracy", "UMAP's trust"]
     rows = [
-        [
-            name,
-            "check" if at % 2 else "development",
-            *np.mean([_both_maps(name, seed) for seed in SEEDS], axis=0),
-        ]
-        for at, name in enumerate(data.real_names())
+        [name, data.half_of(name), *np.mean([_both_maps(name, seed) for seed in SEEDS], axis=0)]
+        for name in data.real_names(["real"])
         if not name.endswith("_raw")
     ]
     table = pd.DataFrame(rows, columns=["set", "half", *columns])

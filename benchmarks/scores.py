@@ -27,7 +27,7 @@ PeerRun = Callable[[str, peers.Clusterer, str], Score | None]
 def options(description: str | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--half", choices=["development", "check"], help="every other set")
+    parser.add_argument("--half", choices=["development", "check"], help="see docs/benchmarks.md")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--fresh", action="store_true", help="ignore the peers' cached scores")
     return parser.parse_args()
@@ -82,8 +82,7 @@ def compare(
     arguments: argparse.Namespace,
 ) -> None:
     """Print the seconds and the ARI of jmcm and of its peers."""
-    halves = {None: slice(None), "development": slice(0, None, 2), "check": slice(1, None, 2)}
-    names = list(sets)[halves[arguments.half]]
+    names = [name for name in sets if arguments.half in (None, data.half_of(name))]
     theirs = _peer_scores(names, () if arguments.no_peers else rivals, run, arguments.fresh)
     scores, times = [], []
     for name in names:
