@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS := real suite families studies quadrimodal choice_of_k calibration.check noise p_values \
-	newton lennard_jones speed cold_start scale growth embeddings updates maps accelerators reader files
+	newton lennard_jones speed cold_start scale growth embeddings updates maps accelerators reader files \
+	pseudo_labels
 
 # Installing compiles no bytecode, so without its cache every subprocess would compile JAX again.
 unexport PYTHONDONTWRITEBYTECODE

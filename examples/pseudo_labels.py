@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from sklearn.datasets import load_digits
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import jmcm
 
@@ -79,14 +79,15 @@ def epoch(
     return parameters, model, model.predict(vectors)
 
 
-def main(seed: int = 0) -> None:
+def learn(seed: int) -> dict[str, float]:
+    """Train an encoder, and score it against the true digits."""
     digits = load_digits()
     images = jnp.asarray(digits.images / 16)
     start, *keys = jax.random.split(jax.random.key(seed), EPOCHS + 1)
     parameters = dict(Encoder().init(start, images))
 
     est = jmcm.MCM(N_PSEUDO_LABELS, random_state=seed).fit(digits.data)
-    print(f"ARI of the pixels: {adjusted_rand_score(digits.target, est.cut(N_DIGITS)):.3f}")
+    of_pixels = est.cut(N_DIGITS)
     model = jmcm.fit_model(
         start, encode(parameters, images), N_PSEUDO_LABELS, n_components=N_COMPONENTS
     )
@@ -95,8 +96,19 @@ def main(seed: int = 0) -> None:
         parameters, model, new = epoch(parameters, model, labels, key, images)
         print(f"Epoch {done} left {np.mean(new == labels):.0%} of the labels as they were.")
         labels = new
-    learnt = est.set_params(metric="cosine").fit(encode(parameters, images)).cut(N_DIGITS)
-    print(f"ARI of the encoder's output: {adjusted_rand_score(digits.target, learnt):.3f}")
+    vectors = encode(parameters, images)
+    learnt = est.set_params(metric="cosine").fit(vectors).cut(N_DIGITS)
+    return {
+        "Silhouette of the pixels": silhouette_score(digits.data, digits.target),
+        "Silhouette of the encoder's output": silhouette_score(vectors, digits.target),
+        "ARI of the pixels": adjusted_rand_score(digits.target, of_pixels),
+        "ARI of the encoder's output": adjusted_rand_score(digits.target, learnt),
+    }
+
+
+def main() -> None:
+    for name, score in learn(seed=0).items():
+        print(f"{name}: {score:.3f}")
 
 
 if __name__ == "__main__":

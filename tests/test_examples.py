@@ -30,13 +30,14 @@ def test_a_learnt_projection_uncovers_the_groups(run):
     assert found["ARI before"] < 0.5 < 0.9 < found["ARI after"]
 
 
-def test_pseudo_labels_improve_the_clusters_of_digits(capsys, monkeypatch):
+def test_pseudo_labels_draw_the_digits_apart(capsys, monkeypatch):
     from examples import pseudo_labels as example
 
     monkeypatch.setattr(example, "EPOCHS", 4)
     example.main()
-    pixels, last = figures(capsys.readouterr().out).values()
-    assert last > pixels + 0.02 and last > 0.85
+    found = figures(capsys.readouterr().out)
+    assert found["Silhouette of the pixels"] < 0.2
+    assert found["Silhouette of the encoder's output"] > 0.55
 
 
 def test_the_posteriors_highest_mode_beats_its_mean(run):
