@@ -11,10 +11,11 @@ _SEEDS = range(20)
 def main() -> None:
     scores = pd.DataFrame(example.learn(seed) for seed in _SEEDS)
     before, after = scores["ARI of the pixels"], scores["ARI of the encoder's output"]
-    improved = (after > before + 0.02) & (after > 0.85)
-    show("Pseudo-labels, by seed", scores.assign(improved=improved))
-    show("Their means", scores.assign(improved=improved).mean().to_frame().T)
-    require({"the ARI gains 0.02 and passes 0.85, nine times in ten": improved.mean() >= 0.9})
+    scores["improved"] = (after > before + 0.02) & (after > 0.85)
+    means = scores.mean()
+    show("Pseudo-labels, by seed", scores)
+    show("Their means", means.to_frame().T)
+    require({"the ARI gains 0.02 and passes 0.85, nine times in ten": means["improved"] >= 0.9})
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@ import runpy
 
 import jax
 import nbformat
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 
@@ -30,7 +31,7 @@ def test_a_learnt_projection_uncovers_the_groups(run):
     assert found["ARI before"] < 0.5 < 0.9 < found["ARI after"]
 
 
-def test_pseudo_labels_draw_the_digits_apart(capsys, monkeypatch):
+def test_pseudo_labels_improve_the_clusters_of_digits(capsys, monkeypatch):
     from examples import pseudo_labels as example
 
     monkeypatch.setattr(example, "EPOCHS", 4)
@@ -38,6 +39,10 @@ def test_pseudo_labels_draw_the_digits_apart(capsys, monkeypatch):
     found = figures(capsys.readouterr().out)
     assert found["Silhouette of the pixels"] < 0.2
     assert found["Silhouette of the encoder's output"] > 0.55
+    # One torn digit decides a single seed's ARI.
+    mean = pd.DataFrame([found, example.learn(1), example.learn(2)]).mean()
+    pixels, last = mean["ARI of the pixels"], mean["ARI of the encoder's output"]
+    assert last > pixels + 0.02 and last > 0.85
 
 
 def test_the_posteriors_highest_mode_beats_its_mean(run):
